@@ -1,0 +1,1 @@
+"""Internal: the agent, which holds covariances and does the local steps of a solve."""

@@ -1,0 +1,1 @@
+"""Whole-band calibration of radio telescope stations."""

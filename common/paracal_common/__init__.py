@@ -1,0 +1,1 @@
+"""Internal: the signal model, sky, options and file formats shared by center and agents."""

@@ -1,0 +1,36 @@
+"""An observation held in memory."""
+
+from dataclasses import dataclass
+
+from paracal_common.arrays import Array
+from paracal_common.inputs import Site
+
+
+@dataclass(frozen=True)
+class ListedSky:
+    """Calibrators at fixed directions, with known powers. The first is the reference."""
+
+    name: tuple[str, ...]
+    direction_lm: Array
+    """(source, 2)."""
+    power: Array
+    """(subband, source): power at each antenna, before gains."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The contents of an observation file."""
+
+    covariance: Array
+    """(time, pol, subband, antenna, antenna), complex."""
+    frequency_hz: Array
+    """(subband,), in any order."""
+    antenna_enu_m: Array
+    """(antenna, 3): east, north, up."""
+    n_samples: float
+    sky: ListedSky | None = None
+    reference_frequency_hz: float | None = None
+    time_unix_s: Array | None = None
+    """(time, subband). With `site`, lets the sky come from the catalogue."""
+    site: Site | None = None
+    antenna_names: tuple[str, ...] | None = None

@@ -1,0 +1,99 @@
+"""Every setting of a calibration: checked once at the edge, and recorded in the solution."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from paracal_common.limits import MAX_TERMS, MAX_TEXT_BYTES
+
+GainModelName = Literal["auto", "polynomial", "delay", "per-subband"]
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class TextFile(_Frozen):
+    """A small file that goes with a job. Without `text`, agents read `name` from their folder."""
+
+    name: str
+    text: str | None = Field(default=None, max_length=MAX_TEXT_BYTES)
+
+
+class ReadOptions(_Frozen):
+    """How to read the inputs, and which part of them to use."""
+
+    station: str | None = Field(default=None, description="LOFAR station, such as LV614.")
+    antenna_set: str | None = Field(default=None, description="LOFAR antenna set.")
+    rcu_mode: int | None = Field(default=None, ge=1, le=7, description="LOFAR receiver mode.")
+    subband: int | None = Field(default=None, ge=0, le=511, description="Subband of an XST file.")
+    antennas: TextFile | None = Field(
+        default=None, description="Antenna positions: a text or CSV table, or AntennaField.conf."
+    )
+    site: tuple[float, float, float] | None = Field(
+        default=None, description="LAT,LON,HEIGHT of the station, in degrees and metres."
+    )
+    sky: TextFile | None = Field(default=None, description="Sky model in makesourcedb text.")
+    conjugate: bool = Field(default=False, description="Read the data with the other phase sign.")
+
+
+class SolveOptions(_Frozen):
+    """How to solve."""
+
+    gain_model: GainModelName = Field(default="auto", description="How gains vary over the band.")
+    terms: int | None = Field(
+        default=None, ge=1, le=MAX_TERMS, description="Polynomial terms. Default: from the data."
+    )
+    sector: float | None = Field(
+        default=None,
+        ge=0,
+        le=0.5,
+        description="Half-width of the search around each calibrator, in direction cosines at "
+        "the reference frequency; 0 fixes the directions. Default: 0.125 for a listed sky, "
+        "else 0.01.",
+    )
+    directional_exponent: float | None = Field(
+        default=None,
+        ge=-8,
+        le=8,
+        description="Directional gains follow (f/f0) to this power. Default: 2 for a listed "
+        "sky, else 0.",
+    )
+    min_baseline_wavelengths: float | None = Field(
+        default=None, ge=0, description="Leave out baselines shorter than this many wavelengths."
+    )
+    min_baseline_m: float | None = Field(
+        default=None, ge=0, description="Leave out baselines shorter than this many metres."
+    )
+    weak_sources: bool = Field(
+        default=True, description="Find and fit unlisted sources. Off is the paper's behaviour."
+    )
+    max_weak_sources: int = Field(
+        default=12, ge=0, le=64, description="Most unlisted sources to fit."
+    )
+    noise_correction: bool = Field(
+        default=False, description="Apply the paper's bias correction to the noise powers."
+    )
+    rho_scale: float = Field(
+        default=1.0, ge=1e-2, le=1e2, description="ADMM penalty, over the data's curvature."
+    )
+    relaxation: float = Field(
+        default=2.0, ge=1, le=2, description="ADMM over-relaxation; 1 is the paper's plain ADMM."
+    )
+    local_iterations: int = Field(
+        default=1, ge=1, le=100, description="Local gain updates in each ADMM round."
+    )
+    tolerance: float | None = Field(
+        default=None,
+        gt=0,
+        lt=1,
+        description="Stop at this relative change of the parameters. Default: when the change "
+        "is a small part of the statistical error.",
+    )
+    max_iterations: int = Field(
+        default=200, ge=1, le=10_000, description="Most outer iterations of one fit."
+    )
+
+
+class Options(SolveOptions, ReadOptions):
+    """All settings of a calibration."""

@@ -1,0 +1,1 @@
+"""Protocol buffers of the paracal services, and the code generated from them."""
