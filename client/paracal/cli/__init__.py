@@ -1,0 +1,92 @@
+"""Internal: the command line. Only the chosen command's module is imported, to start quickly.
+
+Each module exposes `command`: a function with typer's annotations, or a `typer.Typer` group.
+"""
+
+import importlib
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from paracal.cli._terminal import say
+from paracal_common.errors import InputError, RunError
+
+COMMANDS = {
+    "calibrate": "Solve for a station's gains.",
+    "inspect": "Say what a file holds and which calibrators are up.",
+    "export": "Write a solution as a LOFAR CalTable or an H5parm.",
+    "report": "Write a solution's HTML report.",
+    "demo": "Calibrate the paper's scenario over gRPC.",
+    "simulate": "Write a simulated observation and its truth.",
+    "bound": "Compute Cramér-Rao bounds.",
+    "study": "Reproduce the paper's experiments.",
+    "agent": "Serve a folder of covariances to a center.",
+    "center": "Run a fusion center.",
+    "jobs": "Submit and manage jobs on a center.",
+    "agents": "List a center's agents and what they hold.",
+    "certs": "Make certificates and a token for a trial of TLS.",
+}
+BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"paracal {version('paracal')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Whole-band calibration of LOFAR, SKA-Low and NenuFAR stations.
+
+    Exit status: 0 done, 1 could not finish, 2 bad input or usage, 3 solved but not to be trusted.
+    """
+
+
+def _build_app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(
+        rich_markup_mode=None,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        no_args_is_help=True,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for name, summary in COMMANDS.items():
+        if name != chosen:
+            app.command(name, short_help=summary)(lambda: None)
+            continue
+        command = importlib.import_module(f"{__name__}.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, short_help=summary)
+        else:
+            app.command(name, short_help=summary)(command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # The solver spreads subbands over threads itself. BLAS reads these when NumPy loads.
+    os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, "1"))
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        _build_app(arguments)(arguments, prog_name="paracal")
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(2)
+    except RunError as error:
+        say(f"error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        say("error: out of memory. Set --memory-limit, or use more agents.")
+        sys.exit(1)
