@@ -1,0 +1,65 @@
+"""The axes and types of a solution's arrays: one table for assembling, writing and checking."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paracal_common.arrays import Array
+
+
+class Column(NamedTuple):
+    """An array whose first axes are time and polarisation."""
+
+    dtype: type
+    """`object` holds text."""
+    blank: Any
+    """Its value in a slot that has no solution."""
+    axes: tuple[str, ...] = ()
+    """Those after time and polarisation."""
+
+    def shape(self, sizes: Mapping[str, int], per_slot: bool = False) -> tuple[int, ...]:
+        axes = self.axes if per_slot else ("time", "pol", *self.axes)
+        return tuple(sizes[axis] for axis in axes)
+
+    def blanks(self, sizes: Mapping[str, int], per_slot: bool = False) -> Array:
+        return np.full(self.shape(sizes, per_slot), self.blank, self.dtype)
+
+
+_BAND = ("subband", "antenna")
+
+SLOT_ARRAYS = {
+    "gain": Column(complex, complex(np.nan, np.nan), _BAND),
+    "flag": Column(bool, True, _BAND),
+    "gain_sigma": Column(float, np.nan, _BAND),
+    "noise_power": Column(float, np.nan, _BAND),
+    "noise_power_sigma": Column(float, np.nan, _BAND),
+    "interpolated": Column(bool, False, ("subband",)),
+    "delay_s": Column(float, np.nan, ("antenna",)),
+    "delay_sigma_s": Column(float, np.nan, ("antenna",)),
+    "antenna_faults": Column(object, "", ("antenna",)),
+    "subband_faults": Column(object, "", ("subband",)),
+}
+
+SLOT_FIGURES = {
+    "verdict": Column(object, "poor"),
+    "converged": Column(bool, False),
+    "rounds": Column(int, 0),
+    "gain_model": Column(object, ""),
+    "terms": Column(int, 0),
+    "reference_antenna": Column(int, -1),
+    "reference_source": Column(object, ""),
+    "invalid_entries": Column(int, 0),
+    "explained_power": Column(float, np.nan),
+    "error_inflation": Column(float, np.nan),
+}
+
+SOURCE_ARRAYS = {
+    "direction_lm": Column(float, np.nan, ("source", "lm")),
+    "shift_lm": Column(float, np.nan, ("source", "lm")),
+    "shift_sigma": Column(float, np.nan, ("source", "lm")),
+    "directional_gain": Column(float, np.nan, ("source",)),
+    "directional_gain_sigma": Column(float, np.nan, ("source",)),
+    "spectral_slope": Column(float, np.nan, ("source",)),
+    "significance": Column(float, np.nan, ("source",)),
+}
