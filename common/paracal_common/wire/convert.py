@@ -1,0 +1,139 @@
+"""Dataclasses to protobuf messages and back, matched by field name."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from types import NoneType, UnionType
+from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+from google.protobuf import json_format
+from google.protobuf.struct_pb2 import Struct
+from pydantic import BaseModel
+
+from paracal_api.v1 import array_pb2
+from paracal_common.arrays import Array
+from paracal_common.checked_options import check_options
+from paracal_common.errors import InputError
+
+Value = TypeVar("Value")
+
+_DTYPES = {np.dtype(code).name: np.dtype(code).newbyteorder("<") for code in "?bBhHiIqQefdFD"}
+_DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_MAX_AXES = 8
+
+
+class Field(NamedTuple):
+    name: str
+    kind: type
+    """A scalar type, `np.ndarray`, a pydantic model, or a class with fields of its own."""
+    optional: bool
+    repeated: bool
+
+
+@functools.cache
+def fields_of(kind: type) -> tuple[Field, ...]:
+    """The fields of a dataclass or named tuple."""
+    hints = get_type_hints(kind)
+    names = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else hints
+    fields = []
+    for name in names:
+        hint = hints[name]
+        optional = get_origin(hint) in (Union, UnionType)
+        if optional:
+            (hint,) = (part for part in get_args(hint) if part is not NoneType)
+        repeated = get_origin(hint) is tuple
+        if repeated:
+            hint = get_args(hint)[0]
+        if get_origin(hint) is Literal:
+            hint = type(get_args(hint)[0])
+        if hint == Array:
+            hint = np.ndarray
+        fields.append(Field(name, hint, optional, repeated))
+    return tuple(fields)
+
+
+def encode(value: Any, message: Value) -> Value:
+    """Fill `message` from `value`, and return it."""
+    for name, kind, _, repeated in fields_of(type(value)):  # type: ignore[arg-type]
+        content = getattr(value, name)
+        if content is None:
+            continue
+        if kind in (int, float, bool, str):
+            if repeated:
+                getattr(message, name).extend(map(kind, content))
+            else:
+                setattr(message, name, kind(content))
+        elif repeated:
+            for item in content:
+                _encode_part(item, kind, getattr(message, name).add())
+        else:
+            _encode_part(content, kind, getattr(message, name))
+    return message
+
+
+def decode(message: Any, kind: type[Value]) -> Value:
+    values: dict[str, Any] = {}
+    for name, part_kind, optional, repeated in fields_of(kind):  # type: ignore[arg-type]
+        content = getattr(message, name)
+        if repeated:
+            values[name] = tuple(_decode_part(item, part_kind) for item in content)
+        elif optional and not message.HasField(name):
+            values[name] = None
+        else:
+            values[name] = _decode_part(content, part_kind)
+    return kind(**values)
+
+
+def _encode_part(value: Any, kind: type, message: Any) -> None:
+    message.SetInParent()
+    if kind is np.ndarray:
+        array = np.asarray(value)
+        little_endian = array.dtype.newbyteorder("<")
+        message.dtype = _DTYPE_NAMES[little_endian]
+        message.shape.extend(array.shape)
+        message.data = array.astype(little_endian, copy=False).tobytes()
+    elif issubclass(kind, BaseModel):
+        message.update(value.model_dump(mode="json", exclude_unset=True))
+    else:
+        encode(value, message)
+
+
+def _decode_part(content: Any, kind: type) -> Any:
+    if kind in (int, float, bool, str):
+        return content
+    if kind is np.ndarray:
+        return _decode_array(content)
+    if issubclass(kind, BaseModel):
+        return check_options(kind, struct_values(content))
+    return decode(content, kind)
+
+
+def _decode_array(message: array_pb2.Array) -> Array:
+    dtype, shape, data = _DTYPES.get(message.dtype), tuple(message.shape), message.data
+    if dtype is None:
+        raise InputError(f"An array has the unknown element type {message.dtype[:40]!r}.")
+    if (
+        len(shape) > _MAX_AXES
+        or math.prod(shape) * dtype.itemsize != len(data)
+        or math.prod(max(size, 1) for size in shape) > 2**40
+    ):
+        raise InputError(
+            f"An array's shape {shape[:_MAX_AXES]} does not fit its {len(data)} bytes."
+        )
+    return np.frombuffer(data, dtype).reshape(shape).copy()
+
+
+def to_struct(values: Mapping[str, Any]) -> Struct:
+    struct = Struct()
+    struct.update(values)
+    return struct
+
+
+def struct_values(struct: Struct) -> dict[str, Any]:
+    """A Struct as plain values."""
+    try:
+        return json_format.MessageToDict(struct)
+    except (ValueError, json_format.Error):
+        raise InputError("An option is not a finite number.") from None
