@@ -1,5 +1,6 @@
 """What an input holds, described without its covariances."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -28,6 +29,33 @@ class Station:
     rcu_mode: int | None = None
     rcu: Array | None = None
     """(pol, antenna): the LOFAR receiver unit that recorded each input."""
+    flagged: Array | None = None
+    """(antenna,) bool: marked as bad by the antenna table or the file."""
+
+
+@dataclass(frozen=True)
+class ListedSky:
+    """Calibrators at fixed directions, with known powers. The first is the reference."""
+
+    name: tuple[str, ...]
+    direction_lm: Array
+    """(source, 2)."""
+    power: Array
+    """(subband, source): power at each antenna, before gains."""
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """Where the analogue beam of each tile or mini-array points."""
+
+    ra_deg: float
+    dec_deg: float
+    aperture_m: float
+    """Width of a tile, which sets the width of its beam."""
+    sun: bool = False
+    """The beam follows the Sun; `ra_deg` and `dec_deg` mean nothing."""
+    alone: bool = False
+    """The beam is so narrow that only the tracked source can calibrate."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +72,33 @@ class Listing:
     n_samples: float
     double_precision: bool
     """Whether the covariances are stored as complex128."""
+    digest: Array
+    """(subband,) int64: hash of a sample of each subband's data; zero if the sample is blank."""
+    recorded: Array | None = None
+    """(time, subband) bool, where some subbands have fewer samples than others."""
+    subband_number: Array | None = None
+    """(subband,): the telescope's own numbers."""
+    passband_hz: Array | None = None
+    """(2,): lowest and highest frequency that the receiver passes."""
+    reference_frequency_hz: float | None = None
+    sky: ListedSky | None = None
+    sky_model: str | None = None
+    """Text of a `--sky` file that the agent read from its folder. One listing's is enough."""
+    pointing: Pointing | None = None
+    exchange_evidence: float | None = None
+    """Sparse LOFAR sets: log power ratio, positive if outer antennas have X and Y exchanged."""
+    warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Findings that make the verdict poor."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for copies of one file, whatever their names and wherever they lie."""
+        parts = (self.digest, self.frequency_hz, self.time_unix_s, self.station.antenna_enu_m)
+        hashed = hashlib.blake2b(digest_size=16)
+        for part in parts:
+            hashed.update(part.tobytes())
+        return hashed.hexdigest()
 
 
 @dataclass(frozen=True)

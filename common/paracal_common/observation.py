@@ -3,18 +3,9 @@
 from dataclasses import dataclass
 
 from paracal_common.arrays import Array
-from paracal_common.inputs import Site
+from paracal_common.inputs import ListedSky, Site
 
-
-@dataclass(frozen=True)
-class ListedSky:
-    """Calibrators at fixed directions, with known powers. The first is the reference."""
-
-    name: tuple[str, ...]
-    direction_lm: Array
-    """(source, 2)."""
-    power: Array
-    """(subband, source): power at each antenna, before gains."""
+__all__ = ["ListedSky", "Observation"]
 
 
 @dataclass(frozen=True)

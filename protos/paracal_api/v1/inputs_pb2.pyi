@@ -60,6 +60,7 @@ class Station(_message.Message):
     ANTENNA_SET_FIELD_NUMBER: _builtins.int
     RCU_MODE_FIELD_NUMBER: _builtins.int
     RCU_FIELD_NUMBER: _builtins.int
+    FLAGGED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     antenna_set: _builtins.str
     rcu_mode: _builtins.int
@@ -77,6 +78,10 @@ class Station(_message.Message):
     def rcu(self) -> _array_pb2.Array:
         """(pol, antenna): the LOFAR receiver unit that recorded each input."""
 
+    @_builtins.property
+    def flagged(self) -> _array_pb2.Array:
+        """(antenna,) bool: marked as bad by the antenna table or the file."""
+
     def __init__(
         self,
         *,
@@ -88,10 +93,11 @@ class Station(_message.Message):
         antenna_set: _builtins.str | None = ...,
         rcu_mode: _builtins.int | None = ...,
         rcu: _array_pb2.Array | None = ...,
+        flagged: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
     _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015
@@ -103,6 +109,76 @@ class Station(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rcu_mode) -> _WhichOneofReturnType__rcu_mode | None: ...
 
 Global___Station: _TypeAlias = Station  # noqa: Y015
+
+@_typing.final
+class ListedSky(_message.Message):
+    """Calibrators at fixed directions, with known powers. The first is the reference."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DIRECTION_LM_FIELD_NUMBER: _builtins.int
+    POWER_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def name(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def direction_lm(self) -> _array_pb2.Array:
+        """(source, 2)."""
+
+    @_builtins.property
+    def power(self) -> _array_pb2.Array:
+        """(subband, source)."""
+
+    def __init__(
+        self,
+        *,
+        name: _abc.Iterable[_builtins.str] | None = ...,
+        direction_lm: _array_pb2.Array | None = ...,
+        power: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["direction_lm", b"direction_lm", "power", b"power"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction_lm", b"direction_lm", "name", b"name", "power", b"power"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListedSky: _TypeAlias = ListedSky  # noqa: Y015
+
+@_typing.final
+class Pointing(_message.Message):
+    """Where the analogue beam of each tile or mini-array points (J2000)."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RA_DEG_FIELD_NUMBER: _builtins.int
+    DEC_DEG_FIELD_NUMBER: _builtins.int
+    APERTURE_M_FIELD_NUMBER: _builtins.int
+    SUN_FIELD_NUMBER: _builtins.int
+    ALONE_FIELD_NUMBER: _builtins.int
+    ra_deg: _builtins.float
+    dec_deg: _builtins.float
+    aperture_m: _builtins.float
+    """Width of a tile, which sets the width of its beam."""
+    sun: _builtins.bool
+    """The beam follows the Sun, and the coordinates mean nothing."""
+    alone: _builtins.bool
+    """The beam is so narrow that only the tracked source can calibrate."""
+    def __init__(
+        self,
+        *,
+        ra_deg: _builtins.float = ...,
+        dec_deg: _builtins.float = ...,
+        aperture_m: _builtins.float = ...,
+        sun: _builtins.bool = ...,
+        alone: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alone", b"alone", "aperture_m", b"aperture_m", "dec_deg", b"dec_deg", "ra_deg", b"ra_deg", "sun", b"sun"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Pointing: _TypeAlias = Pointing  # noqa: Y015
 
 @_typing.final
 class Listing(_message.Message):
@@ -117,6 +193,17 @@ class Listing(_message.Message):
     TIME_UNIX_S_FIELD_NUMBER: _builtins.int
     N_SAMPLES_FIELD_NUMBER: _builtins.int
     DOUBLE_PRECISION_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    RECORDED_FIELD_NUMBER: _builtins.int
+    SUBBAND_NUMBER_FIELD_NUMBER: _builtins.int
+    PASSBAND_HZ_FIELD_NUMBER: _builtins.int
+    REFERENCE_FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    SKY_FIELD_NUMBER: _builtins.int
+    SKY_MODEL_FIELD_NUMBER: _builtins.int
+    POINTING_FIELD_NUMBER: _builtins.int
+    EXCHANGE_EVIDENCE_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    DOUBTS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Relative to the agent's data folder."""
     format: _builtins.str
@@ -124,6 +211,11 @@ class Listing(_message.Message):
     """Independent samples behind each covariance."""
     double_precision: _builtins.bool
     """Whether the covariances are stored as complex128."""
+    reference_frequency_hz: _builtins.float
+    sky_model: _builtins.str
+    """Text of a sky model that the agent read from its folder."""
+    exchange_evidence: _builtins.float
+    """Sparse LOFAR sets: log power ratio, positive if outer antennas have X and Y exchanged."""
     @_builtins.property
     def station(self) -> Global___Station: ...
     @_builtins.property
@@ -133,6 +225,32 @@ class Listing(_message.Message):
     @_builtins.property
     def time_unix_s(self) -> _array_pb2.Array:
         """(time, subband): the middle of each integration; NaN if the file has no times."""
+
+    @_builtins.property
+    def digest(self) -> _array_pb2.Array:
+        """(subband,) int64: hash of a sample of each subband's data; zero if the sample is blank."""
+
+    @_builtins.property
+    def recorded(self) -> _array_pb2.Array:
+        """(time, subband) bool, where some subbands have fewer samples than others."""
+
+    @_builtins.property
+    def subband_number(self) -> _array_pb2.Array:
+        """(subband,): the telescope's own numbers."""
+
+    @_builtins.property
+    def passband_hz(self) -> _array_pb2.Array:
+        """(2,): lowest and highest frequency that the receiver passes."""
+
+    @_builtins.property
+    def sky(self) -> Global___ListedSky: ...
+    @_builtins.property
+    def pointing(self) -> Global___Pointing: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def doubts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Findings that make the verdict poor."""
 
     def __init__(
         self,
@@ -144,12 +262,34 @@ class Listing(_message.Message):
         time_unix_s: _array_pb2.Array | None = ...,
         n_samples: _builtins.float = ...,
         double_precision: _builtins.bool = ...,
+        digest: _array_pb2.Array | None = ...,
+        recorded: _array_pb2.Array | None = ...,
+        subband_number: _array_pb2.Array | None = ...,
+        passband_hz: _array_pb2.Array | None = ...,
+        reference_frequency_hz: _builtins.float | None = ...,
+        sky: Global___ListedSky | None = ...,
+        sky_model: _builtins.str | None = ...,
+        pointing: Global___Pointing | None = ...,
+        exchange_evidence: _builtins.float | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+        doubts: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["frequency_hz", b"frequency_hz", "station", b"station", "time_unix_s", b"time_unix_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "exchange_evidence", b"exchange_evidence", "frequency_hz", b"frequency_hz", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["double_precision", b"double_precision", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "station", b"station", "time_unix_s", b"time_unix_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__exchange_evidence: _TypeAlias = _typing.Literal["exchange_evidence"]  # noqa: Y015
+    _WhichOneofArgType__exchange_evidence: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence"]  # noqa: Y015
+    _WhichOneofReturnType__reference_frequency_hz: _TypeAlias = _typing.Literal["reference_frequency_hz"]  # noqa: Y015
+    _WhichOneofArgType__reference_frequency_hz: _TypeAlias = _typing.Literal["_reference_frequency_hz", b"_reference_frequency_hz"]  # noqa: Y015
+    _WhichOneofReturnType__sky_model: _TypeAlias = _typing.Literal["sky_model"]  # noqa: Y015
+    _WhichOneofArgType__sky_model: _TypeAlias = _typing.Literal["_sky_model", b"_sky_model"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__exchange_evidence) -> _WhichOneofReturnType__exchange_evidence | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reference_frequency_hz) -> _WhichOneofReturnType__reference_frequency_hz | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sky_model) -> _WhichOneofReturnType__sky_model | None: ...
 
 Global___Listing: _TypeAlias = Listing  # noqa: Y015
 

@@ -1,0 +1,1 @@
+"""Where the calibrators are, and how bright."""
