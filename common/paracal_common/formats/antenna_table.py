@@ -48,6 +48,12 @@ class AntennaTable:
     site: Site | None
     """Known if the table gave geocentric positions."""
 
+    def take(self, antennas: Array) -> "AntennaTable":
+        names = self.names and tuple(self.names[antenna] for antenna in antennas)
+        return replace(
+            self, names=names, enu_m=self.enu_m[antennas], flagged=self.flagged[antennas]
+        )
+
     def place(self, station: Station, data_name: str) -> Station:
         """Give these positions to the antennas of a file."""
         if len(self.enu_m) != len(station.antenna_names):

@@ -80,3 +80,16 @@ def conjugated(covariance: Array, wanted: bool) -> Array:
     if wanted:
         np.conjugate(covariance, out=covariance)
     return covariance
+
+
+def by_subband(name: str, keys: Array) -> tuple[Array, Array]:
+    """The distinct keys of a run of samples, and a (time, key) table of indices into the run.
+
+    The table holds -1 where a key has fewer samples than others.
+    """
+    distinct, column, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    check_sizes(name, times=int(counts.max()), subbands=len(distinct))
+    order = np.argsort(column, kind="stable")
+    table = np.full((counts.max(), len(distinct)), -1)
+    table[np.arange(len(keys)) - np.repeat(counts.cumsum() - counts, counts), column[order]] = order
+    return distinct, table
