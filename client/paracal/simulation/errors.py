@@ -7,6 +7,7 @@ import numpy as np
 
 from paracal.simulation.truth import Truth
 from paracal_common.arrays import Array
+from paracal_common.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ def measure_errors(solution: Estimate, truth: Truth) -> Errors:
     """Actual errors, with leading (time, pol) axes; NaN where the solution is flagged."""
     others = slice(1, truth.n_calibrators)
     sources = solution.sources
+    shape = solution.gain.shape[-3:]
+    too_few_sources = sources.directional_gain.shape[-1] < truth.n_calibrators
+    if shape != truth.gain.shape[-len(shape) :] or too_few_sources:
+        raise InputError(
+            "The solution has other antennas, subbands or calibrators than the simulation. "
+            "Give the observation that it was solved from."
+        )
     return Errors(
         gain=np.abs(align_phase(solution.gain, truth.gain) - truth.gain),
         shift=np.abs(sources.shift_lm[..., others, :] - truth.shift_lm[others]),

@@ -1,13 +1,12 @@
 """The settings of a simulation."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field
 
 from paracal_common import limits
+from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError
-
-PresetName = Literal["paper", "ska-low"]
 
 
 class Scenario(BaseModel):
@@ -51,12 +50,6 @@ class Scenario(BaseModel):
         default="double", description="Store complex64 or complex128."
     )
 
-    @model_validator(mode="after")
-    def _band_rises(self) -> Self:
-        if self.n_subbands > 1 and self.high_mhz <= self.low_mhz:
-            raise ValueError("high_mhz must be above low_mhz")
-        return self
-
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
@@ -84,8 +77,10 @@ def make_scenario(preset: str = "paper", **settings: Any) -> Scenario:
     """Check `settings` and lay them over a preset."""
     if preset not in _PRESETS:
         raise InputError(f"There is no preset {preset!r}. Choose from {', '.join(_PRESETS)}.")
-    try:
-        return Scenario(**(_PRESETS[preset] | settings))
-    except ValidationError as error:
-        faults = (": ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors())
-        raise InputError(f"Cannot simulate this: {'; '.join(faults)}.") from None
+    scenario = check_options(Scenario, _PRESETS[preset] | settings)
+    if scenario.n_subbands > 1 and scenario.high_mhz <= scenario.low_mhz:
+        raise InputError(
+            f"The band cannot run from {scenario.low_mhz:g} to {scenario.high_mhz:g} MHz. "
+            "Put the highest frequency above the lowest."
+        )
+    return scenario
