@@ -39,6 +39,8 @@ def _difference(first: Listing, other: Listing) -> str | None:
         return "site"
     if a.rcu_mode != b.rcu_mode:
         return f"receiver mode ({b.rcu_mode}, not {a.rcu_mode})"
+    if a.clock_mhz != b.clock_mhz:
+        return f"clock ({b.clock_mhz} MHz, not {a.clock_mhz})"
     if first.pointing != other.pointing:
         return "pointing"
     if (first.sky and first.sky.name) != (other.sky and other.sky.name):
@@ -53,11 +55,12 @@ def common_station(listings: Sequence[Listing]) -> tuple[Station, bool | None, l
     if listings[0].exchange_evidence is not None:
         votes = np.clip(evidence, -EXCHANGE_CERTAIN, EXCHANGE_CERTAIN)
         exchanged = bool(votes[abs(votes) > EXCHANGE_CLEAR].sum() > 0)
-        station = listings[evidence.argmax() if exchanged else evidence.argmin()].station
+        most, least = listings[int(evidence.argmax())], listings[int(evidence.argmin())]
+        station = (most if exchanged else least).station
         if min(evidence.max(), -evidence.min()) > EXCHANGE_CERTAIN:
             doubts.append(
-                f"X and Y are exchanged on the outer antennas in {listings[evidence.argmax()].name}"
-                f" but not in {listings[evidence.argmin()].name}. Calibrate them separately."
+                f"X and Y are exchanged on the outer antennas in {most.name}"
+                f" but not in {least.name}. Calibrate them separately."
             )
     flags = [x.station.flagged for x in listings if x.station.flagged is not None]
     station = replace(

@@ -31,6 +31,8 @@ class Station:
     """(pol, antenna): the LOFAR receiver unit that recorded each input."""
     flagged: Array | None = None
     """(antenna,) bool: marked as bad by the antenna table or the file."""
+    clock_mhz: int | None = None
+    """A LOFAR1 station's sampling clock."""
 
 
 @dataclass(frozen=True)

@@ -59,15 +59,16 @@ class Plan(Generic[AnyOptions]):
             self.subband_number, self.frequency_hz, options
         )
         """(subband,) bool: inside the passband, and chosen."""
-        self._antennas = selection.chosen_antennas(self.station, options)
+        self.chosen_antennas = selection.chosen_antennas(self.station, options)
+        """(pol, antenna) bool."""
         self.slot_number = self._choose_slots()
         """(slot,): each slot's number before any was left out."""
         self.n_slots = len(self.slot_number)
         self.time_unix_s: Array = self._slots.time_unix_s[self.slot_number]
         """(slot, subband); NaN where unknown."""
         self._used = (self._slots.listing[self.slot_number] >= 0) & self.usable
-        # Subband 0 is at zero frequency, where no spectrum has a value.
-        self._sky_frequency_hz = np.maximum(self.frequency_hz, self.frequency_hz[in_band][0])
+        # Far outside the band in use, and at subband 0's zero frequency, spectra run away.
+        self._sky_frequency_hz = self.frequency_hz.clip(*self.frequency_hz[self.usable][[0, -1]])
         self._calibrators: Sequence[Calibrator] | None = None
 
     def _settle_exchange(self, exchanged: bool) -> None:
@@ -118,7 +119,7 @@ class Plan(Generic[AnyOptions]):
                 f"{self.frequency_hz[0] / 1e6:g}-{self.frequency_hz[-1] / 1e6:g} MHz; widen "
                 "--select-subbands or --frequency-range, or flag fewer."
             )
-        if self._antennas.sum(axis=1).min() < 2:
+        if self.chosen_antennas.sum(axis=1).min() < 2:
             raise InputError(
                 f"{self._name}: fewer than two antennas are left. Widen --select-antennas, or "
                 "flag fewer."
@@ -188,7 +189,7 @@ class Plan(Generic[AnyOptions]):
             reference_frequency_hz=self.reference_frequency_hz,
             antenna_enu_m=self.station.antenna_enu_m,
             antenna_names=self.station.antenna_names,
-            flagged_antennas=~self._antennas[polarisation],
+            flagged_antennas=~self.chosen_antennas[polarisation],
             sky=self.sky(slot),
             double_precision=all(listing.double_precision for listing in self.listings),
         )

@@ -151,7 +151,8 @@ class Lofar1Reader:
         if sparse and (-evidence if exchanged else evidence) > EXCHANGE_CERTAIN:
             self._doubts.append(
                 f"--xy-exchange {choice} contradicts the data: inner and outer antennas correlate "
-                f"far better {'without' if exchanged else 'with'} the exchange. Leave the option out."
+                f"far better {'without' if exchanged else 'with'} X and Y exchanged. Leave the "
+                "option out."
             )
         if exchanged:
             outer = dutch_lba_antennas(station.antenna_set) >= DUTCH_SLOTS

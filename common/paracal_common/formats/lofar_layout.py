@@ -36,8 +36,8 @@ def _database() -> Any:
 
 @lru_cache(maxsize=8)
 def _known_field(field_name: str) -> tuple[Array, Array] | None:
-    positions = _database().antenna_etrs(field_name) if len(field_name) == 8 else ()
-    if not len(positions):
+    positions = _database().antenna_etrs(field_name) if len(field_name) == 8 else None
+    if positions is None or not len(positions):
         return None
     return _database().phase_centres.get(field_name, positions.mean(axis=0)), positions
 
@@ -56,7 +56,7 @@ def known_field(file: InputFile, station: str | None, field: str) -> tuple[Array
 
 
 @lru_cache(maxsize=2)
-def element_offsets(station: str | None, elements: str, n_tiles: int) -> Array:
+def element_offsets(station: str | None, elements: str, n_tiles: int, first: int = 0) -> Array:
     """(tile, 3): ETRS offset of each tile's active element from its centre."""
     words = re.findall(r"[^\s,;\[\]]+", elements)
     if len(words) not in (1, n_tiles) or not all(re.fullmatch(r"0?[0-9]|1[0-5]", w) for w in words):
@@ -65,14 +65,14 @@ def element_offsets(station: str | None, elements: str, n_tiles: int) -> Array:
             f"one for all. It has {len(words)} entries."
         )
     field = _known_field(f"{station}HBA")
-    if field is None or len(field[1]) < n_tiles:
+    if field is None or len(field[1]) < first + n_tiles:
         raise InputError(
             f"--hba-elements: the tiles' rotation is not known for station {station}. Give "
             "--station, or the active elements' own positions with --antennas."
         )
     dipoles = _database().hba_dipole_etrs(f"{station}HBA").reshape(-1, _ELEMENTS, 3)
     offsets = dipoles - dipoles.mean(axis=1, keepdims=True)
-    return np.asarray(offsets[np.arange(n_tiles), np.array(words, int)])
+    return np.asarray(offsets[first + np.arange(n_tiles), np.array(words, int)])
 
 
 def dutch_lba_antennas(antenna_set: str) -> Array:
@@ -128,6 +128,7 @@ def lay_out(
         antenna_set=antenna_set,
         rcu_mode=mode,
         rcu=rcu,
+        clock_mhz=round(settings.receiver.clock_hz / 1e6),
     )
     if table is not None:
         if len(positions) == 2 * DUTCH_SLOTS and two_fields:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.errors import InputError
 from paracal_common.formats.files import InputFile
 from paracal_common.formats.text import numbered_lines
 from paracal_common.inputs import Pointing
@@ -64,7 +63,7 @@ class Receiver:
     @property
     def passband_hz(self) -> Array:
         band = list(BANDS)[self.mode - 1 if self.mode <= 2 else self.mode - 3]
-        return 1e6 * np.array(band.split("_"), float)
+        return np.array([1e6 * int(edge) for edge in band.split("_")])
 
     def frequency_hz(self, subband: Array) -> Array:
         zones_below = {5: 1, 6: 2, 7: 2}.get(self.mode, 0)

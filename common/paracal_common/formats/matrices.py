@@ -30,6 +30,11 @@ def check_sizes(
             )
 
 
+def is_unix_time(seconds: Array) -> Array:
+    """From 1970 to 2100. Milliseconds, and seconds since the MJD epoch, lie beyond."""
+    return np.asarray((seconds >= 0) & (seconds < 4.1e9))
+
+
 def is_hermitian(matrix: Array) -> bool:
     """Whether most entries mirror each other. Blank and invalid ones count for nothing."""
     upper = np.triu_indices(len(matrix), 1)

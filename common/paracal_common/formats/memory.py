@@ -68,6 +68,8 @@ def describe(
     time = np.full((n_times, n_subbands), np.nan)
     if observation.time_unix_s is not None:
         time = _real(name, "time_unix_s", observation.time_unix_s, time.shape)
+        if not matrices.is_unix_time(time).all():
+            raise InputError(f"{name}: 'time_unix_s' is out of range. Give seconds since 1970.")
     middle = slice(n_subbands // 2, n_subbands // 2 + 1)
     if not matrices.is_hermitian(rows(0, 0, middle, slice(None))[0]):
         raise InputError(

@@ -75,7 +75,7 @@ class NenufarReader:
             raise file.error("is FITS, but not from NenuFAR. Give a NenuFAR XST file.")
         station = self._station(self._setup(hdus["SETUP_INSTR"])[0])
         seconds = float(hdus[0].header["DT"])
-        if not 0 < seconds < np.inf:
+        if not 0 < seconds <= 86400:
             raise file.error(f"its integration time DT is {seconds}. Correct the header.")
         start, numbers = self._index(hdus["XST"], len(station.antenna_names))
         subband, self._place = matrices.by_subband(file.name, numbers.ravel())
@@ -145,9 +145,10 @@ class NenufarReader:
                 at = origin + row * self._row_bytes
                 file.fill(descriptor, day[row], at + fields["jd"][1])
                 file.fill(descriptor, numbers[row], at + fields["xstSubband"][1])
-        if not np.isfinite(day).all() or numbers.min() < 0:
+        start = (day[:, 0] - UNIX_EPOCH_JD) * 86400
+        if not matrices.is_unix_time(start).all() or numbers.min() < 0:
             raise file.error("its times or subband numbers are not valid. Copy it again.")
-        return (day[:, 0] - UNIX_EPOCH_JD) * 86400, numbers.astype(int)
+        return start, numbers.astype(int)
 
     def _pointing(
         self, beams: Any, options: ReadOptions

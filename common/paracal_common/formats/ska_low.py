@@ -23,7 +23,7 @@ class SkaLowReader:
         file = self._file = hdf5.file
         self._conjugate = options.conjugate
         data = hdf5.dataset(_DATA)
-        shape = data.shape or ()
+        shape: tuple[int, ...] = data.shape or ()
         size = matrices.triangle_side(shape[2]) if len(shape) == 4 and shape[3] == 4 else None
         if size is None or data.dtype.kind != "c" or data.dtype.itemsize > 16:
             raise file.error(
@@ -40,7 +40,8 @@ class SkaLowReader:
             )
         start = hdf5.numbers("sample_timestamps/data", (n_times, 1), "time, 1")
         start = np.repeat(start, n_channels, axis=1)
-        recorded = start > 0  # The correlator makes room for integrations before it has them.
+        # The correlator makes room for integrations before it has them.
+        recorded = (start > 0) & matrices.is_unix_time(start + seconds)
         if not recorded.any():
             raise file.error("has no valid time in 'sample_timestamps'. Record it again.")
         if options.antennas is None:

@@ -61,9 +61,12 @@ class Station(_message.Message):
     RCU_MODE_FIELD_NUMBER: _builtins.int
     RCU_FIELD_NUMBER: _builtins.int
     FLAGGED_FIELD_NUMBER: _builtins.int
+    CLOCK_MHZ_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     antenna_set: _builtins.str
     rcu_mode: _builtins.int
+    clock_mhz: _builtins.int
+    """A LOFAR1 station's sampling clock."""
     @_builtins.property
     def antenna_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -94,17 +97,22 @@ class Station(_message.Message):
         rcu_mode: _builtins.int | None = ...,
         rcu: _array_pb2.Array | None = ...,
         flagged: _array_pb2.Array | None = ...,
+        clock_mhz: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
     _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015
+    _WhichOneofReturnType__clock_mhz: _TypeAlias = _typing.Literal["clock_mhz"]  # noqa: Y015
+    _WhichOneofArgType__clock_mhz: _TypeAlias = _typing.Literal["_clock_mhz", b"_clock_mhz"]  # noqa: Y015
     _WhichOneofReturnType__rcu_mode: _TypeAlias = _typing.Literal["rcu_mode"]  # noqa: Y015
     _WhichOneofArgType__rcu_mode: _TypeAlias = _typing.Literal["_rcu_mode", b"_rcu_mode"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__antenna_set) -> _WhichOneofReturnType__antenna_set | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clock_mhz) -> _WhichOneofReturnType__clock_mhz | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rcu_mode) -> _WhichOneofReturnType__rcu_mode | None: ...
 
