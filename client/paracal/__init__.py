@@ -8,21 +8,35 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from paracal._calibrate import calibrate as calibrate
+    from paracal._export.caltable import export_caltable as export_caltable
+    from paracal._export.h5parm import export_h5parm as export_h5parm
+    from paracal._export.trust import ExportWarning as ExportWarning
+    from paracal._report.page import write_report as write_report
     from paracal_common.errors import InputError as InputError
     from paracal_common.errors import ParacalError as ParacalError
     from paracal_common.errors import RunError as RunError
+    from paracal_common.formats.solution_file import read_solution as read_solution
+    from paracal_common.formats.solution_file import write_solution as write_solution
     from paracal_common.inputs import Site as Site
     from paracal_common.observation import ListedSky as ListedSky
     from paracal_common.observation import Observation as Observation
+    from paracal_common.solution import Solution as Solution
 
 _EXPORTS = {
+    "ExportWarning": "paracal._export.trust",
     "InputError": "paracal_common.errors",
     "ListedSky": "paracal_common.observation",
     "Observation": "paracal_common.observation",
     "ParacalError": "paracal_common.errors",
     "RunError": "paracal_common.errors",
     "Site": "paracal_common.inputs",
+    "Solution": "paracal_common.solution",
     "calibrate": "paracal._calibrate",
+    "export_caltable": "paracal._export.caltable",
+    "export_h5parm": "paracal._export.h5parm",
+    "read_solution": "paracal_common.formats.solution_file",
+    "write_report": "paracal._report.page",
+    "write_solution": "paracal_common.formats.solution_file",
 }
 __all__ = sorted(_EXPORTS)
 

@@ -57,7 +57,7 @@ class SolutionAssembler:
             "antenna": len(station.antenna_names),
             "lm": 2,
         }
-        self._arrays = {
+        self._arrays: dict[str, Array] = {
             name: np.empty(column.shape(self._sizes), column.dtype)
             for name, column in (SLOT_ARRAYS | SLOT_FIGURES).items()
         }

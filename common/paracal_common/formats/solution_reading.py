@@ -67,7 +67,9 @@ def _load_station(file: h5py.File, n_pols: int, n_antennas: int) -> Station:
         site=Site(*map(float, attrs["site"])) if "site" in attrs else None,
         antenna_set=str(attrs["antenna_set"]) if "antenna_set" in attrs else None,
         rcu_mode=int(attrs["rcu_mode"]) if "rcu_mode" in attrs else None,
+        clock_mhz=int(attrs["clock_mhz"]) if "clock_mhz" in attrs else None,
         rcu=_get(group, "rcu", int, (n_pols, n_antennas)) if "rcu" in group else None,
+        flagged=_get(group, "flagged", bool, (n_antennas,)) if "flagged" in group else None,
     )
 
 
@@ -103,7 +105,7 @@ def _load_slots(file: h5py.File, sizes: dict[str, int]) -> Slots:
 def _load_images(group: h5py.Group, shape: tuple[int, int], n_sources: int) -> Array:
     side = _get(group, "side", int, shape)
     images = np.full(shape, None)
-    if count := np.count_nonzero(side):
+    if count := int(np.count_nonzero(side)):
         frequency_hz = _get(group, "frequency_hz", float, (count,))
         source_lm = _get(group, "source_lm", float, (count, n_sources, 2))
         before, after = (

@@ -60,14 +60,16 @@ def _store_station(group: h5py.Group, station: Station) -> None:
         "name": _storable(station.name),
         "antenna_set": station.antenna_set,
         "rcu_mode": station.rcu_mode,
+        "clock_mhz": station.clock_mhz,
         "site": station.site and np.array(station.site, float),
     }
     group.attrs.update({key: value for key, value in known.items() if value is not None})
     _put(group, "antenna_names", _texts(station.antenna_names))
     _put(group, "antenna_enu_m", station.antenna_enu_m)
     _put(group, "polarisations", _texts(station.polarisations))
-    if station.rcu is not None:
-        _put(group, "rcu", station.rcu)
+    for name in ("rcu", "flagged"):
+        if (values := getattr(station, name)) is not None:
+            _put(group, name, values)
 
 
 def _store_residuals(group: h5py.Group, solution: Solution) -> None:

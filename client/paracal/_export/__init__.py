@@ -1,0 +1,1 @@
+"""Internal: a solution in the formats that stations and pipelines load."""

@@ -1,0 +1,125 @@
+"""One slot's gains in the form that a person reads them, and the way numbers are written."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from paracal._solutions import median, usable_gains
+from paracal_common.arrays import Array
+from paracal_common.solution import Solution
+
+ABSENT = "–"
+
+
+@dataclass(frozen=True)
+class SlotView:
+    """Arrays are (subband, antenna) unless they say otherwise, and NaN where flagged."""
+
+    solution: Solution
+    at: tuple[int, int]
+    """Time slot and polarisation."""
+
+    @cached_property
+    def gain(self) -> Array:
+        return usable_gains(self.solution.gain[self.at], self.solution.flag[self.at])
+
+    @cached_property
+    def solved(self) -> Array:
+        """The indices of the subbands that have any gain."""
+        return np.flatnonzero(~np.isnan(self.gain).all(axis=1))
+
+    @cached_property
+    def flagged(self) -> Array:
+        """(antenna,) bool: has no gain in any subband."""
+        return np.asarray(np.isnan(self.gain).all(axis=0))
+
+    @cached_property
+    def bandpass(self) -> Array:
+        """(subband, 1): the median amplitude."""
+        return median(abs(self.gain), axis=1)
+
+    @cached_property
+    def amplitude(self) -> Array:
+        """With the bandpass divided out."""
+        return np.asarray(abs(self.gain) / self.bandpass)
+
+    @cached_property
+    def delay_ns(self) -> Array:
+        """(antenna,)."""
+        return np.where(self.flagged, np.nan, 1e9 * self.solution.delay_s[self.at])
+
+    @cached_property
+    def has_delays(self) -> bool:
+        return bool(np.isfinite(self.delay_ns).any())
+
+    @cached_property
+    def phase_deg(self) -> Array:
+        """With any delay taken out."""
+        turns = self.solution.frequency_hz[:, None] * np.nan_to_num(self.delay_ns) / 1e9
+        return np.asarray(np.angle(self.gain * np.exp(2j * np.pi * turns), deg=True))
+
+    @cached_property
+    def error(self) -> Array:
+        """RMS of the complex error, over the amplitude."""
+        error = self.solution.gain_sigma[self.at] / abs(self.gain)
+        return np.where(np.isfinite(error), error, np.nan)
+
+    @cached_property
+    def antenna_error(self) -> Array:
+        """(antenna,): the median `error` over the band."""
+        return np.asarray(median(self.error, axis=0)[0])
+
+    @property
+    def typical_error(self) -> float:
+        return float(median(self.antenna_error, axis=0)[0])
+
+    # A complex error falls half on the amplitude and half on the phase.
+    @cached_property
+    def amplitude_sigma(self) -> Array:
+        return np.asarray(self.amplitude * self.error / np.sqrt(2))
+
+    @cached_property
+    def phase_sigma_deg(self) -> Array:
+        return np.asarray(np.degrees(self.error / np.sqrt(2)))
+
+    @property
+    def middle(self) -> int:
+        """A solved subband in mid-band, with data of its own if there is one."""
+        fitted = self.solved[~self.solution.interpolated[self.at][self.solved]]
+        choice = fitted if len(fitted) else self.solved
+        return int(choice[len(choice) // 2])
+
+
+def measured(value: float, sigma: float) -> str:
+    """Write `value ± sigma`, to two figures of the error."""
+    if not math.isfinite(value):
+        return ABSENT
+    if not (math.isfinite(sigma) and sigma > 0):
+        return f"{value:z.4g}"
+    place = math.floor(math.log10(sigma)) - 1
+    size = math.floor(math.log10(max(abs(value), sigma)))
+    if -4 <= size <= 4:
+        digits = max(0, -place)
+        return f"{value:z.{digits}f} ± {sigma:.{digits}f}"
+    digits = size - place
+    return f"({value / 10.0**size:z.{digits}f} ± {sigma / 10.0**size:.{digits}f})e{size}"
+
+
+def percent(share: float) -> str:
+    if not math.isfinite(share):
+        return ABSENT
+    return f"{100 * share:z.0f}%" if abs(share) >= 0.0995 else f"{100 * share:z.2g}%"
+
+
+def megahertz(frequency_hz: Array) -> str:
+    """Write the span of rising frequencies."""
+    ends = dict.fromkeys(
+        f"{end / 1e6:.2f}".rstrip("0").rstrip(".") for end in frequency_hz[[0, -1]]
+    )
+    return f"{'–'.join(ends)} MHz"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"

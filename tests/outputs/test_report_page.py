@@ -1,0 +1,235 @@
+import base64
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from outputs.made_solutions import (
+    assemble,
+    fitted_sources,
+    lofar_station,
+    random_gains,
+    slot_result,
+    solution_of,
+)
+
+import paracal
+from paracal._report.page import _choose_slots
+from paracal._report.view import SlotView, measured
+from paracal.cli import main
+from paracal_common.options import Options
+
+
+class Page(HTMLParser):
+    """The tags, attributes and text of a report, and the text of each figure by its caption."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.figures = [], "", {}
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        attributes = dict(attributes)
+        self.tags.append((tag, attributes))
+        if tag == "img":
+            svg = base64.b64decode(attributes["src"].removeprefix("data:image/svg+xml;base64,"))
+            texts = ElementTree.fromstring(svg).iter("{http://www.w3.org/2000/svg}text")
+            self.figures[attributes["alt"]] = ["".join(text.itertext()) for text in texts]
+
+    def handle_data(self, data):
+        self.text += data.strip() and f"{data.strip()}|"
+
+    def values(self, name):
+        return [attributes[name] for _, attributes in self.tags if name in attributes]
+
+
+@pytest.fixture
+def report(tmp_path):
+    def make(solution, **choices):
+        paracal.write_report(solution, tmp_path / "report.html", **choices)
+        return Page(tmp_path / "report.html")
+
+    return make
+
+
+def one_polarisation(rows, n_antennas=5, job=None, **station):
+    station = lofar_station(n_antennas, polarisations=("X",), rcu=None, **station)
+    return assemble([[row] for row in rows], station, **job or {})
+
+
+def test_the_page_is_whole_and_shows_errors_flags_and_weak_sources(report):
+    gain = random_gains((6, 5))
+    gain[:, 3] = np.nan
+    sources = replace(
+        fitted_sources(),
+        directional_gain=np.array([1, 0.8, 0.0512]),
+        directional_gain_sigma=np.array([0, 0.012, 0.0034]),
+        shift_lm=np.array([[0, 0], [0.0125, -0.002], [0, 0]]),
+        shift_sigma=np.array([[0, 0], [0.0011, 0.0015], [0, 0]]),
+    )
+    delays = {"delay_s": np.arange(5) * 50e-9, "delay_sigma_s": np.full(5, 0.25e-9)}
+    page = report(one_polarisation([slot_result(gain, side=8, sources=sources, **delays)]))
+    for words in (
+        "Verdict: good",
+        "1 of 5|antennas flagged",
+        "dead|A3|",
+        "interference (1)|39.45 MHz",
+        "A4: 200.00 ± 0.25 ns",
+        "0.800 ± 0.012|12.5 ± 1.1|-2.0 ± 1.5|",
+        "|weak 1|",
+        "0.0512 ± 0.0034",
+        "Reference antenna|A0|",
+        "1% (0.41° in phase), 1.5 × thermal",
+    ):
+        assert words in page.text
+    sky, gains, shifts, convergence = page.figures.values()
+    assert sky.count("Cas A") == 2 and {"Before", "After"} <= set(sky)
+    assert {"Frequency (MHz)", "interpolated"} <= set(gains)
+    assert "Cyg A" in shifts and "Cas A" not in shifts
+    assert {"primal", "gain"} <= set(convergence)
+    assert all(link.startswith(("data:", "#")) for link in page.values("src") + page.values("href"))
+
+
+def test_names_with_markup_or_any_alphabet_stay_text(report):
+    markup = '"><script>alert(1)</script>'
+    names = ("ref", "<i>Å天$\\x$", "_a&b\x1b", markup)
+    gain = random_gains((5, 4))
+    gain[:, 3] = np.nan
+    result = slot_result(
+        gain,
+        side=4,
+        sources=fitted_sources(["$x^$ <b>天", "_é\0"]),
+        verdict="poor",
+        reasons=(markup,),
+        notes=("{{ 7 * 7 }}",),
+        antenna_faults=("", "", "", markup),
+    )
+    job = {"inputs": [markup + "\udce9"], "warnings": [markup], "options": Options(station=markup)}
+    page = report(one_polarisation([result], 4, job, name=markup, antenna_names=names))
+    assert not {"script", "i"} & {tag for tag, _ in page.tags}
+    for words in (f"{markup} calibration", names[1], r"_a&b\x1b", "$x^$ <b>天", "{{ 7 * 7 }}"):
+        assert words in page.text
+    sky, gains, shifts, _ = map(" ".join, page.figures.values())
+    assert "$x^$ <b>天" in sky and r"_é\x00" in shifts
+    assert names[1] in gains and r"_a&b\x1b" in gains
+
+
+def test_hundreds_of_slots_get_an_overview_and_a_few_details(report):
+    good = slot_result(random_gains((1, 5)), residuals={})
+    rows = [good] * 300
+    rows[100:103] = ["The agent was lost."] * 3
+    page = report(one_polarisation(rows))
+    assert "Verdict: poor" in page.text
+    assert "Time slots 100-102: The agent was lost." in page.text
+    assert "297 of 300|time slots good" in page.text
+    assert [(a["x"], a["width"]) for tag, a in page.tags if tag == "rect"] == [("100", "3")]
+    assert [name for name in page.values("id") if "slot" in name] == [
+        "slot-0",
+        "slot-100",
+        "slot-102",
+    ]
+    assert "Antenna index" in page.figures["Amplitude, phase and error of the gains"]
+
+
+def test_details_favour_slots_with_images_and_include_both_verdicts():
+    gain = random_gains((1, 5))
+    plain, imaged = slot_result(gain), slot_result(gain, side=2)
+    poor_imaged = replace(imaged, verdict="poor")
+    assert _choose_slots(one_polarisation([imaged] * 9)) == [0, 4, 8]
+    assert _choose_slots(one_polarisation([plain, imaged, "Lost.", plain])) == [1, 2]
+    assert _choose_slots(one_polarisation([poor_imaged, poor_imaged, "Lost.", plain])) == [0, 1, 3]
+
+
+@pytest.mark.parametrize("blank", [0.0, np.nan, np.inf])
+def test_a_slot_without_errors_or_residuals_is_still_drawn(report, blank):
+    gain = np.ones((4, 5), complex)
+    sources = replace(fitted_sources(), shift_sigma=np.full((3, 2), blank))
+    result = slot_result(
+        gain,
+        side=2,
+        sources=sources,
+        gain_sigma=np.full(gain.shape, blank),
+        delay_s=np.full(5, np.nan),
+        explained_power=blank,
+        residuals={"gain": np.array([[1, 0, 0, blank]])},
+    )
+    result.images.after[:] = blank
+    page = report(one_polarisation([result] * 2), slots=[1])
+    assert "Phase (°) at" in page.text
+    assert "nan" not in page.text.lower().replace("antenna", "")
+
+
+def test_a_run_in_which_everything_failed_is_reported(report):
+    job = {"frequency_hz": np.array([5e7]), "time_unix_s": np.full((2, 1), np.nan)}
+    page = report(one_polarisation(["Empty."] * 2, job=job))
+    assert "Do not trust this solution.|Empty." in page.text
+
+
+def test_plotted_gains_have_the_bandpass_and_the_delay_taken_out():
+    frequency_hz, delay_s = np.array([30e6, 41e6]), np.array([0, 200e-9, -7e-9])
+    gain = np.array([1, 2j, -0.5j]) * np.exp(-2j * np.pi * frequency_hz[:, None] * delay_s)
+    result = slot_result(gain * [[10], [1000]], delay_s=delay_s)
+    view = SlotView(one_polarisation([result], 3, {"frequency_hz": frequency_hz}), (0, 0))
+    np.testing.assert_allclose(view.amplitude, [[1, 2, 0.5]] * 2)
+    np.testing.assert_allclose(view.phase_deg, [[0, 90, -90]] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("value", "sigma", "text"),
+    [
+        (1.23456, 0.0123, "1.235 ± 0.012"),
+        (-1e-9, 0.5, "0.00 ± 0.50"),
+        (1.5234e7, 3.1e4, "(1.5234 ± 0.0031)e7"),
+        (2e-8, 1.5e-9, "(2.00 ± 0.15)e-8"),
+        (1.0, 0.0, "1"),
+        (np.nan, 1.0, "–"),
+    ],
+)
+def test_values_are_written_to_two_figures_of_their_error(value, sigma, text):
+    assert measured(value, sigma) == text
+
+
+def run(capsys, *arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    return stop.value.code, printed.err
+
+
+def test_the_commands_write_their_files_and_print_warnings(tmp_path, capsys):
+    poor = slot_result(random_gains((1, 48)), verdict="poor", reasons=("Bad \x1b[2J name.",))
+    paracal.write_solution(path := tmp_path / "s.h5", assemble([[poor, poor], ["Lost."] * 2]))
+    assert run(capsys, "report", path, "--slot", 1)[0] == 0
+    assert Page(tmp_path / "s.html").values("href") == ["#slot-1"]
+    for format, name, start in (("caltable", "t.dat", b"Head"), ("h5parm", "g.h5", b"\x89HDF")):
+        status, said = run(capsys, "export", path, "--format", format, "-o", tmp_path / name)
+        assert status == 0
+        assert "warning: DO NOT TRUST" in said and r"Bad \x1b[2J name." in said
+        assert (tmp_path / name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("report s.h5 -o ./s.h5", 2, "is the solution itself"),
+        ("export s.h5 --format h5parm -o s.h5", 2, "is the solution itself"),
+        ("export s.h5 --format caltable -o s.h5", 2, "is the solution itself"),
+        ("export s.h5 --format h5parm --interpolate -o g.h5", 2, "is for --format caltable"),
+        ("export absent.h5 --format h5parm -o g.h5", 2, "absent.h5: cannot be read"),
+        ("export s.h5 --format h5parm -o absent/g.h5", 1, "could not be written"),
+        ("export s.h5 --format caltable -o .", 2, "is a folder"),
+        ("report s.h5 --slot 2", 2, "no time slot 2. Choose from 0-1"),
+    ],
+)
+def test_mistakes_get_one_message_and_lose_nothing(
+    tmp_path, monkeypatch, capsys, arguments, status, cause
+):
+    monkeypatch.chdir(tmp_path)
+    paracal.write_solution("s.h5", solution_of(random_gains((2, 2, 1, 48))))
+    stopped, said = run(capsys, *arguments.split())
+    assert stopped == status
+    assert cause in said and said.count("\n") == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["s.h5"]
+    assert paracal.read_solution("s.h5").verdict == "good"

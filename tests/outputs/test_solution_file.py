@@ -1,0 +1,290 @@
+import io
+import json
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from outputs.made_solutions import (
+    assemble,
+    fitted_sources,
+    lofar_station,
+    random_gains,
+    slot_result,
+    solution_of,
+)
+
+import paracal
+from paracal_common.assembly import failed_slot
+from paracal_common.formats.slot_bytes import decode_slot, encode_slot
+from paracal_common.options import Options, TextFile
+
+VERSION_1 = Path(__file__).with_name("solution-v1.h5")
+
+
+def assert_same(first, second, where="solution"):
+    if is_dataclass(first):
+        for field in fields(first):
+            name = field.name
+            assert_same(getattr(first, name), getattr(second, name), f"{where}.{name}")
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys(), where
+        for key in first:
+            assert_same(first[key], second[key], f"{where}[{key}]")
+    elif isinstance(first, np.ndarray) and first.dtype == object:
+        assert first.shape == second.shape, where
+        for at in np.ndindex(first.shape):
+            assert_same(first[at], second[at], f"{where}{at}")
+    elif isinstance(first, np.ndarray | float):
+        np.testing.assert_allclose(first, second, rtol=1e-13, err_msg=where, strict=True)
+    else:
+        assert first == second, where
+
+
+def varied_slots():
+    """Calibrators rise and set, weak sources come and go, and one slot fails."""
+    gain = random_gains((5, 4, 3))
+    gain[1, :, 0] = np.nan
+    skies = [(["Cas A", "Sun"], 0), (["Cas A", "Cyg Å", "Sun"], 2), (["Cyg Å", "Sun"], 1)]
+    first, second, third = (fitted_sources(*sky, seed) for seed, sky in enumerate(skies))
+    poor = {"verdict": "poor", "reasons": ("Cas A is not seen.", "<b>Two</b>\nlines.")}
+    return [
+        [slot_result(gain[0], 0, 4, first), slot_result(gain[1], 1, 0, first, **poor)],
+        [slot_result(gain[2], 2, 0, second), "The agent was lost."],
+        [slot_result(gain[3], 3, 6, third), slot_result(gain[4], 4, 0, second, residuals={})],
+    ]
+
+
+def varied_solution():
+    return assemble(
+        varied_slots(),
+        station=lofar_station(3, clock_mhz=200, flagged=np.array([True, False, False])),
+        reasons=["Agent b was down."],
+        warnings=["A file was given twice."],
+    )
+
+
+@pytest.fixture
+def path(tmp_path):
+    paracal.write_solution(tmp_path / "s.h5", varied_solution())
+    return tmp_path / "s.h5"
+
+
+def test_every_field_of_every_slot_is_kept(path):
+    solution = paracal.read_solution(path)
+    for time, pol in [(0, 0), (0, 1), (1, 0), (2, 0), (2, 1)]:
+        result, at = varied_slots()[time][pol], (time, pol)
+        columns = np.flatnonzero(solution.sources.present[at])
+        for field in fields(result.sources):
+            kept = getattr(solution.sources, field.name)
+            kept = np.array(kept) if field.name in ("name", "listed") else kept[at]
+            np.testing.assert_array_equal(kept[columns], getattr(result.sources, field.name))
+        for name in {field.name for field in fields(result)} - {"sources"}:
+            kept = getattr(solution.slots if hasattr(solution.slots, name) else solution, name)[at]
+            if name == "images" and kept:
+                kept = replace(kept, source_lm=kept.source_lm[columns])
+            assert_same(getattr(result, name), tuple(kept) if "faults" in name else kept, name)
+
+
+def test_a_solution_comes_back_whole(path):
+    assert_same(varied_solution(), paracal.read_solution(path))
+
+
+def test_a_file_of_format_version_1_opens_whole():
+    stored = paracal.read_solution(VERSION_1)
+    assert stored.options["gain_model"] == "auto"
+    expected = replace(varied_solution(), options=stored.options, paracal_version="0.1.0")
+    assert_same(expected, stored)
+
+
+def test_the_promised_layout_reads_with_plain_h5py(path):
+    with h5py.File(path) as file:
+        assert (file.attrs["paracal_format"], file.attrs["format_version"]) == ("solution", 1)
+        assert file.attrs["reference_frequency_hz"] == 50e6
+        assert json.loads(file.attrs["inputs"]) == ["a_xst.dat"]
+        assert json.loads(file.attrs["options"])["gain_model"] == "auto"
+        assert file.attrs["paracal_version"] and file.attrs["verdict"] == "poor"
+        for name in ("gain", "flag", "gain_sigma", "noise_power"):
+            assert file[name].shape == (3, 2, 4, 3)
+        assert file["flag"].dtype == file["interpolated"].dtype == bool
+        assert file["frequency_hz"].shape == (4,) and file["interpolated"].shape == (3, 2, 4)
+        np.testing.assert_array_equal(np.isnan(file["gain"]), file["flag"])
+        assert file["flag"][1, 1].all()
+        assert list(file["sources/name"].asstr()) == ["Cas A", "Cyg Å", "Sun", "weak 1", "weak 2"]
+        assert file["sources/shift_lm"].shape == (3, 2, 5, 2)
+        absent = np.isnan(file["sources/directional_gain"][:, 0])
+        assert absent.tolist() == [[0, 1, 0, 1, 1], [0, 0, 0, 0, 0], [1, 0, 0, 0, 1]]
+        assert file["fault_text"].asstr()[file["antenna_faults"][0, 1, 0]] == "dead"
+
+
+def test_sources_of_one_name_stay_apart_and_late_calibrators_precede_weak_sources():
+    gain = random_gains((1, 3))
+    twins = slot_result(gain, sources=fitted_sources(["A", "A", "weak 1"]))
+    solution = assemble([[twins, slot_result(gain, sources=fitted_sources(["B"], weak=0))]])
+    assert solution.sources.name == ("A", "A", "weak 1", "B", "weak 1")
+    np.testing.assert_array_equal(
+        solution.sources.directional_gain[0, 0, [0, 1, 2, 4]], twins.sources.directional_gain
+    )
+
+
+def test_a_run_in_which_everything_failed_is_still_a_solution(tmp_path):
+    station = lofar_station(3, name="", site=None, antenna_set=None, rcu_mode=None, rcu=None)
+    solution = assemble([["Empty."], []], replace(station, polarisations=("X",)), np.array([5e7]))
+    paracal.write_solution(tmp_path / "s.h5", solution)
+    assert_same(solution, paracal.read_solution(tmp_path / "s.h5"))
+    assert solution.flag.all()
+    assert solution.reasons == ("Time slot 0: Empty.", "Time slot 1: This slot was never solved.")
+
+
+def test_long_and_odd_texts_are_stored(tmp_path):
+    inputs = tuple(f"n\udce9ght/{index}_xst.dat" for index in range(6000))
+    solution = solution_of(
+        random_gains((1, 2, 1, 2)),
+        station=lofar_station(2, antenna_names=("天线", "a\0\udce9")),
+        options=Options(sky=TextFile(name="sky.txt", text="x" * 200_000)),
+        inputs=inputs,
+    )
+    paracal.write_solution(tmp_path / "s.h5", solution)
+    stored = paracal.read_solution(tmp_path / "s.h5")
+    assert (stored.inputs, stored.options) == (inputs, solution.options)
+    assert stored.station.antenna_names == ("天线", r"a\0\udce9")
+
+
+def test_the_summary_is_strict_json():
+    summary = json.loads(json.dumps(varied_solution().summary(), allow_nan=False))
+    assert summary["reasons"] == [
+        "Agent b was down.",
+        "Time slot 0, polarisation Y: Cas A is not seen.",
+        "Time slot 0, polarisation Y: <b>Two</b>\nlines.",
+        "Time slot 1, polarisation Y: The agent was lost.",
+    ]
+    expected = {
+        "verdict": "poor",
+        "converged": False,
+        "rounds": 110,
+        "solve_seconds": 1.5,
+        "data_bytes": 2**40,
+        "wire_bytes": 1234,
+        "invalid_entries": 10,
+    }
+    assert {key: summary[key] for key in expected} == expected
+    assert [slot["verdict"] for slot in summary["slots"]].count("good") == 4
+    assert summary["slots"][1]["flagged_antennas"] == ["A0"]
+    assert summary["slots"][1]["reference_antenna"] == "A1"
+
+
+def test_a_jobs_reason_makes_the_run_poor_and_its_warning_does_not():
+    gain = random_gains((1, 2, 1, 3))
+    assert solution_of(gain, warnings=["Note this."]).verdict == "good"
+    assert solution_of(gain, reasons=["Agent b was down."]).verdict == "poor"
+
+
+def test_reasons_of_many_slots_stay_few():
+    rows = [["Empty.", f"Fault {time}."] for time in range(100)]
+    reasons = assemble(rows, lofar_station(3), np.array([5e7])).reasons
+    assert reasons[0] == "Polarisation X: Empty."
+    assert reasons[20:] == ("81 more are kept with their time slots.",)
+
+
+def test_many_slots_add_no_datasets_and_no_copy_of_the_solution(tmp_path):
+    result = slot_result(random_gains((64, 48)))
+    counts = []
+    for n_times in (1, 100):
+        tracemalloc.start()
+        solution = assemble([[result, result]] * n_times)
+        paracal.write_solution(tmp_path / "s.h5", solution)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        with h5py.File(tmp_path / "s.h5") as file:
+            names = []
+            file.visit(names.append)
+        counts.append(len(names))
+    assert counts[0] == counts[1]
+    assert peak < 1.15 * solution.gain.size * (16 + 1 + 3 * 8)
+
+
+def edited(change):
+    def damage(path):
+        with h5py.File(path, "r+") as file:
+            change(file)
+
+    return damage
+
+
+def replaced(name, **dataset):
+    return edited(lambda file: (file.pop(name), file.create_dataset(name, **dataset)))
+
+
+def flip_a_bit_of_a_gain(path):
+    data = bytearray(path.read_bytes())
+    data[data.index(varied_solution().gain[0, 0, 0].tobytes())] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (Path.unlink, "No such file"),
+        (lambda path: (path.unlink(), path.mkdir()), "Is a directory"),
+        (lambda path: path.write_bytes(b""), "not a paracal solution"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut off"),
+        (flip_a_bit_of_a_gain, "damaged"),
+        (edited(lambda f: f.attrs.update(paracal_format="observation")), "not a paracal solution"),
+        (edited(lambda f: f.attrs.update(format_version=2)), "version 2.*Upgrade"),
+        (edited(lambda f: f.attrs.update(options="{")), "damaged"),
+        (edited(lambda f: f.pop("gain_sigma")), "`gain_sigma` is missing"),
+        (edited(lambda f: f.pop("station")), "damaged"),
+        (replaced("flag", data=np.zeros(3, bool)), r"`/flag` has the shape \(3,\)"),
+        (replaced("gain", shape=(3, 2, 4, 10**9), dtype=complex), "`gain` has the shape"),
+        (replaced("slots/reference_antenna", data=np.full((3, 2), 3)), "reference antenna"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(path, damage, cause):
+    damage(path)
+    with pytest.raises(paracal.InputError, match=rf"s\.h5: .*{cause}"):
+        paracal.read_solution(path)
+
+
+@pytest.mark.parametrize("room", [10, 5000, 40_000])
+def test_a_full_disk_is_a_clear_error_that_leaves_the_old_file(path, room):
+    script = f"""
+import resource, sys, paracal
+solution = paracal.read_solution(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))
+try:
+    paracal.write_solution(sys.argv[1], solution)
+except paracal.RunError as error:
+    print(error)
+"""
+    before = path.read_bytes()
+    done = subprocess.run([sys.executable, "-Bc", script, path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "s.h5: could not be written (File too large)" in done.stdout
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
+
+
+def test_a_slot_comes_back_from_bytes():
+    numpy_figures = {"converged": np.True_, "rounds": np.int64(3), "explained_power": np.nan}
+    for result in (
+        replace(varied_slots()[0][0], **numpy_figures),
+        varied_slots()[0][1],
+        failed_slot(2, 3, "Lost."),
+    ):
+        assert_same(result, decode_slot(encode_slot(result)))
+
+
+def test_damaged_or_newer_slot_bytes_are_refused():
+    result = varied_slots()[0][0]
+    data = encode_slot(result)
+    for damaged in (b"", b"text", data[:-30], data.replace(result.gain.tobytes()[:8], bytes(8))):
+        with pytest.raises(paracal.RunError, match="damaged"):
+            decode_slot(damaged)
+    newer = io.BytesIO()
+    np.savez(newer, outline=np.frombuffer(b'{"format_version": 2}', np.uint8))
+    with pytest.raises(paracal.RunError, match="version 2"):
+        decode_slot(newer.getvalue())
