@@ -219,10 +219,15 @@ def replaced(name, **dataset):
     return edited(lambda file: (file.pop(name), file.create_dataset(name, **dataset)))
 
 
-def flip_a_bit_of_a_gain(path):
-    data = bytearray(path.read_bytes())
-    data[data.index(varied_solution().gain[0, 0, 0].tobytes())] ^= 1
-    path.write_bytes(data)
+def flipped(name):
+    def damage(path):
+        with h5py.File(path) as file:
+            offset = file[name].id.get_chunk_info(0).byte_offset
+        data = bytearray(path.read_bytes())
+        data[offset + 3] ^= 1
+        path.write_bytes(data)
+
+    return damage
 
 
 @pytest.mark.parametrize(
@@ -232,7 +237,8 @@ def flip_a_bit_of_a_gain(path):
         (lambda path: (path.unlink(), path.mkdir()), "Is a directory"),
         (lambda path: path.write_bytes(b""), "not a paracal solution"),
         (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut off"),
-        (flip_a_bit_of_a_gain, "damaged"),
+        (flipped("gain"), "damaged"),
+        (flipped("station/antenna_names"), "damaged"),
         (edited(lambda f: f.attrs.update(paracal_format="observation")), "not a paracal solution"),
         (edited(lambda f: f.attrs.update(format_version=2)), "version 2.*Upgrade"),
         (edited(lambda f: f.attrs.update(options="{")), "damaged"),

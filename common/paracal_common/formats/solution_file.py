@@ -41,7 +41,7 @@ def read_solution(path: str | os.PathLike[str]) -> Solution:
             return load_solution(file)
     except MemoryError as error:
         raise InputError(f"{path}: too large for this machine's memory.") from error
-    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (AttributeError, OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{path}: the solution file is damaged or cut off ({error}). "
             "Copy or download it again, or calibrate again."

@@ -94,8 +94,9 @@ def _load_slots(file: h5py.File, sizes: dict[str, int]) -> Slots:
         parts = _split(group[name], "text", object, shape, ())
         values[name] = _objects([tuple(part) for part in parts], shape)
     residuals: list[dict[str, Array]] = [{} for _ in np.ndindex(shape)]
-    for name, history in group["residuals"].items():
-        for slot, rows in zip(residuals, _split(history, "rows", float, shape, (4,)), strict=True):
+    for name in group["residuals"]:
+        parts = _split(group["residuals"][name], "rows", float, shape, (4,))
+        for slot, rows in zip(residuals, parts, strict=True):
             if len(rows):
                 slot[name] = rows
     images = _load_images(group["images"], shape, sizes["source"])

@@ -105,12 +105,17 @@ def _store_images(group: h5py.Group, solution: Solution) -> None:
 
 
 def _put(group: h5py.Group, name: str, values: Array) -> None:
-    """Store text as UTF-8, and numbers under a checksum so that damage cannot pass as gains."""
+    """Store an array under a checksum, so that damage cannot pass as a solution."""
+    compression = None
     if values.dtype == object:
-        texts = _texts(map(_storable, values.flat)).reshape(values.shape)
-        group.create_dataset(name, data=texts, dtype=h5py.string_dtype())
-    elif values.size:
-        group.create_dataset(name, data=values, chunks=_chunks(values), fletcher32=True)
+        # Checksums do not reach text of variable length. Compression takes the padding back.
+        encoded = np.array([_storable(text).encode() for text in values.flat], bytes)
+        values = encoded.astype(h5py.string_dtype(length=encoded.itemsize)).reshape(values.shape)
+        compression = "gzip"
+    if values.size:
+        group.create_dataset(
+            name, data=values, chunks=_chunks(values), compression=compression, fletcher32=True
+        )
     else:
         group.create_dataset(name, data=values)
 
