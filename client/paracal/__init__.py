@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from paracal._calibrate import calibrate as calibrate
+    from paracal._client import Client as Client
     from paracal._export.caltable import export_caltable as export_caltable
     from paracal._export.h5parm import export_h5parm as export_h5parm
     from paracal._export.trust import ExportWarning as ExportWarning
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from paracal_common.solution import Solution as Solution
 
 _EXPORTS = {
+    "Client": "paracal._client",
     "ExportWarning": "paracal._export.trust",
     "InputError": "paracal_common.errors",
     "ListedSky": "paracal_common.observation",

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from paracal_common.checked_options import Model, check_options
-from paracal_common.errors import InputError
-from paracal_common.limits import MAX_TEXT_BYTES
+from paracal_common.formats import load_text_file
 from paracal_common.options import TextFile
 
 
@@ -17,15 +16,7 @@ def make_options(model: type[Model], values: Mapping[str, Any], *, flags: bool =
     for name, field in model.model_fields.items():
         value = values.get(name)
         if TextFile in get_args(field.annotation) and isinstance(value, str | os.PathLike):
-            values[name] = _text_file(Path(value))
+            path = Path(value)
+            here = os.path.lexists(path)
+            values[name] = load_text_file(path) if here else TextFile(name=str(path))
     return check_options(model, values, flags=flags)
-
-
-def _text_file(path: Path) -> TextFile:
-    if not path.exists():
-        return TextFile(name=str(path))
-    with path.open("rb") as file:
-        content = file.read(MAX_TEXT_BYTES + 1)
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: too large")
-    return TextFile(name=str(path), text=content.decode("utf-8-sig", "replace"))

@@ -18,7 +18,7 @@ from paracal_common.inputs import Listing, Site, Station
 from paracal_common.options import Options, TextFile
 from paracal_common.protocol import Step
 from paracal_common.wire import chunks
-from paracal_common.wire.convert import decode, encode, fields_of, struct_values, to_struct
+from paracal_common.wire.convert import decode, encode, fields_of, struct_values
 from paracal_common.wire.steps import STEPS
 
 SCALARS = {
@@ -118,7 +118,7 @@ def test_options_survive():
 
 def test_an_option_that_is_not_finite_is_refused():
     with pytest.raises(InputError, match="finite"):
-        struct_values(to_struct({"sector": float("nan")}))
+        struct_values(agent_pb2.OpenSolveRequest(options={"sector": float("nan")}).options)
 
 
 @given(st.lists(st.binary(max_size=200), min_size=3, max_size=3), st.integers(1, 300))

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from paracal.cli._terminal import say
+from paracal_common.cores import ONE_BLAS_THREAD
 from paracal_common.errors import InputError, RunError
 
 COMMANDS = {
@@ -26,9 +27,9 @@ COMMANDS = {
     "center": "Run a fusion center.",
     "jobs": "Submit and manage jobs on a center.",
     "agents": "List a center's agents and what they hold.",
+    "health": "Ask a center or an agent whether it is serving.",
     "certs": "Make certificates and a token for a trial of TLS.",
 }
-BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 
 
 def _show_version(wanted: bool) -> None:
@@ -76,8 +77,7 @@ def _build_app(arguments: list[str]) -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with its status."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    # The solver spreads subbands over threads itself. BLAS reads these when NumPy loads.
-    os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, "1"))
+    os.environ.update(ONE_BLAS_THREAD)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         _build_app(arguments)(arguments, prog_name="paracal")

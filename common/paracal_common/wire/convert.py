@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -95,7 +94,7 @@ def _encode_part(value: Any, kind: type, message: Any) -> None:
         message.shape.extend(array.shape)
         message.data = array.astype(little_endian, copy=False).tobytes()
     elif issubclass(kind, BaseModel):
-        message.update(value.model_dump(mode="json", exclude_unset=True))
+        message.CopyFrom(model_struct(value))
     else:
         encode(value, message)
 
@@ -125,9 +124,10 @@ def _decode_array(message: array_pb2.Array) -> Array:
     return np.frombuffer(data, dtype).reshape(shape).copy()
 
 
-def to_struct(values: Mapping[str, Any]) -> Struct:
+def model_struct(model: BaseModel) -> Struct:
+    """The fields that were set."""
     struct = Struct()
-    struct.update(values)
+    struct.update(model.model_dump(mode="json", exclude_unset=True))
     return struct
 
 

@@ -1,0 +1,56 @@
+"""The agent as a service."""
+
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from paracal_agent.folders import Folder
+from paracal_agent.local import LocalAgent
+from paracal_agent.resources import Resources
+from paracal_agent.servicer import AgentServicer
+from paracal_common.cores import available_cores
+from paracal_common.settings import ResourceSettings, ServerSettings, setting
+from paracal_common.wire.answering import Timer
+from paracal_common.wire.serving import Server
+from paracal_common.wire.steps import SERVICE
+
+if TYPE_CHECKING:
+    from prometheus_client import CollectorRegistry
+
+
+class AgentSettings(ResourceSettings, ServerSettings):
+    listen: str = setting("127.0.0.1:7401", "Where the center calls.", "HOST:PORT")
+    data: Path = setting(..., "The folder that jobs may read. Required.", "DIR")
+    lease: float = setting(
+        20.0, "Seconds after which the solves of a silent center are freed.", ge=3, le=86400
+    )
+
+
+def serve_agent(settings: AgentSettings, folder: Folder) -> None:
+    """Serve until SIGTERM or SIGINT."""
+    server = Server(settings, SERVICE.full_name)
+    resources = Resources(settings.threads or available_cores(), settings.memory_limit)
+    agent = LocalAgent(settings.listen, folder, resources)
+    registry, timer = _metrics(agent) if settings.metrics_listen else (None, None)
+    AgentServicer(agent, timer).add_to(server.grpc)
+
+    def expire_leases() -> None:
+        while not server.stopping.wait(1):
+            agent.expire(settings.lease)
+
+    server.run(registry, threading.Thread(target=expire_leases, daemon=True).start)
+
+
+def _metrics(agent: LocalAgent) -> tuple["CollectorRegistry", Timer]:
+    from prometheus_client import Gauge
+
+    from paracal_common.wire.metrics import call_timer, new_registry
+
+    registry = new_registry()
+    Gauge("paracal_open_solves", "Solves that are open.", registry=registry).set_function(
+        lambda: agent.open_solves
+    )
+    Gauge("paracal_held_bytes", "Covariances in memory.", registry=registry).set_function(
+        lambda: agent.resources.held_bytes
+    )
+    return registry, call_timer(registry, "paracal_rpc_seconds", "Time taken to answer a call.")

@@ -1,0 +1,190 @@
+"""A calibration in one call: in this process, on agent processes, or on a deployed network."""
+
+import logging
+import tempfile
+from collections.abc import Iterable
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from paracal._files import FileName, check_output, check_sendable, file_names
+from paracal._options import make_options
+from paracal_center.job import InProcessFleet, JobSpec, Monitor
+from paracal_common.checked_options import check_options
+from paracal_common.cores import available_cores
+from paracal_common.errors import InputError
+from paracal_common.formats.solution_file import read_solution, write_solution
+from paracal_common.observation import Observation
+from paracal_common.options import Options
+from paracal_common.printable import printable
+from paracal_common.settings import ResourceSettings
+from paracal_common.solution import Solution
+
+if TYPE_CHECKING:
+    from paracal._client import Client
+
+MOST_AGENT_PROCESSES = 256
+_IN_MEMORY = "observation"
+
+
+class _LoggingMonitor(Monitor):
+    def warn(self, warning: str) -> None:
+        logging.getLogger("paracal").warning("%s", printable(warning))
+
+
+def calibrate(
+    inputs: FileName | Iterable[FileName] | Observation,
+    output: FileName | None = None,
+    *,
+    agents: int | None = None,
+    center: "str | Client | None" = None,
+    allow_partial: bool = False,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve for a station's gains, as `paracal calibrate` does. Check the result's `verdict`.
+
+    `inputs` are file names or glob patterns, or an `Observation` of NumPy arrays. The solution is
+    also written to `output`, if given. `agents` starts that many agent processes; `center`, an
+    address or a `Client`, uses a deployed network. `options` are the command's flags with `_` for
+    `-`. Raises `InputError` for bad input and `RunError` if the run could not finish.
+    """
+    return run_calibration(
+        inputs if isinstance(inputs, Observation) else file_names(inputs),
+        None if output is None else Path(output),
+        make_options(Options, options),
+        check_options(ResourceSettings, {"threads": threads, "memory_limit": memory_limit}),
+        agents=agents,
+        center=center,
+        allow_partial=allow_partial,
+        monitor=_LoggingMonitor(),
+    )
+
+
+def run_calibration(
+    inputs: tuple[str, ...] | Observation,
+    output: Path | None,
+    options: Options,
+    resources: ResourceSettings,
+    *,
+    agents: int | None,
+    center: "str | Client | None",
+    allow_partial: bool,
+    monitor: Monitor,
+) -> Solution:
+    if agents is not None and center is not None:
+        raise InputError("--agents starts agents here and --center uses a network's. Give one.")
+    if agents is not None and not 1 <= agents <= MOST_AGENT_PROCESSES:
+        raise InputError(f"--agents: give 1 to {MOST_AGENT_PROCESSES}, not {agents}.")
+    if output is not None:
+        attached = [file.name for file in (options.antennas, options.sky) if file]
+        check_output(output, [*(() if isinstance(inputs, Observation) else inputs), *attached])
+    if center is not None:
+        if isinstance(inputs, Observation):
+            raise InputError("A center reads files on its agents' disks, not arrays. Name files.")
+        if resources.threads or resources.memory_limit:
+            monitor.warn("--threads and --memory-limit do not reach a center's agents.")
+        return _on_center(center, inputs, output, options, allow_partial, monitor)
+    if agents is None:
+        solution = _in_process(inputs, options, resources, monitor)
+    elif isinstance(inputs, Observation):
+        solution = _on_workers_from_memory(agents, inputs, options, resources, monitor)
+    else:
+        solution = _on_workers(agents, inputs, options, resources, monitor)
+    if output is not None:
+        write_solution(output, solution)
+    return solution
+
+
+def _in_process(
+    inputs: tuple[str, ...] | Observation,
+    options: Options,
+    resources: ResourceSettings,
+    monitor: Monitor,
+) -> Solution:
+    from threadpoolctl import threadpool_limits
+
+    from paracal_agent.folders import OwnFiles
+    from paracal_agent.local import LocalAgent
+    from paracal_agent.resources import Resources
+    from paracal_center.driver import run_job
+
+    observations = {}
+    if isinstance(inputs, Observation):
+        observations, inputs = {_IN_MEMORY: inputs}, (_IN_MEMORY,)
+    shared = Resources(resources.threads or available_cores(), resources.memory_limit)
+    agent = LocalAgent("in process", OwnFiles(), shared, observations)
+    try:
+        with threadpool_limits(1, "blas"):
+            return run_job(JobSpec("local", inputs, options), InProcessFleet(agent), monitor)
+    finally:
+        agent.close()
+
+
+def _on_workers(
+    count: int,
+    inputs: tuple[str, ...],
+    options: Options,
+    resources: ResourceSettings,
+    monitor: Monitor,
+) -> Solution:
+    from paracal._network import workers
+
+    check_sendable(inputs)
+    with workers(count, resources) as (addresses, token):
+        # Imported while the agents start.
+        from threadpoolctl import threadpool_limits
+
+        from paracal_center.driver import run_job
+        from paracal_center.fleet import Network, RemoteFleet
+        from paracal_common.wire.addresses import parse_address
+        from paracal_common.wire.security import Caller
+
+        network = Network(tuple(parse_address(a, "agent") for a in addresses), Caller(token=token))
+        with RemoteFleet(network) as fleet, threadpool_limits(1, "blas"):
+            return run_job(JobSpec("local", inputs, options), fleet, monitor)
+
+
+def _on_workers_from_memory(
+    count: int,
+    observation: Observation,
+    options: Options,
+    resources: ResourceSettings,
+    monitor: Monitor,
+) -> Solution:
+    from paracal_common.formats.memory import MemoryReader
+    from paracal_common.formats.observation_file import write_observation
+
+    MemoryReader(_IN_MEMORY, observation, options)  # refuses bad arrays, under a name that helps
+    with tempfile.TemporaryDirectory(prefix="paracal-") as folder:
+        path = Path(folder, f"{_IN_MEMORY}.h5")
+        write_observation(path, observation)
+        solution = _on_workers(count, (str(path),), options, resources, monitor)
+    return replace(solution, inputs=(_IN_MEMORY,))
+
+
+def _on_center(
+    center: "str | Client",
+    inputs: tuple[str, ...],
+    output: Path | None,
+    options: Options,
+    allow_partial: bool,
+    monitor: Monitor,
+) -> Solution:
+    from paracal._client import Client
+    from paracal._following import follow
+
+    with Client(center) if isinstance(center, str) else nullcontext(center) as client:
+        settings = options.model_dump(exclude_unset=True)
+        job_id = client.submit(inputs, allow_partial=allow_partial, **settings).job_id
+        try:
+            follow(client, job_id, monitor)
+        except KeyboardInterrupt:
+            client.cancel(job_id)
+            raise
+        if output is None:
+            return client.solution(job_id)
+        client.download(job_id, output)
+    return read_solution(output)

@@ -1,0 +1,141 @@
+"""`paracal calibrate`."""
+
+import json
+import os
+import signal
+import sys
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from paracal._calibrate import run_calibration
+from paracal.cli._connection import Connection
+from paracal.cli._flags import with_options
+from paracal.cli._progress import progress_display
+from paracal_common.options import Options
+from paracal_common.printable import printable
+from paracal_common.settings import ResourceSettings
+from paracal_common.solution import Solution
+
+_MOST_NAMES = 12
+
+
+@with_options(Connection, "connection")
+@with_options(ResourceSettings, "resources")
+@with_options(Options)
+def command(
+    *,
+    inputs: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="INPUT...",
+            help="Files or glob patterns; with --center, under the agents' data folders.",
+        ),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The solution file to write.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    agents: Annotated[
+        int | None, typer.Option(metavar="N", help="Start this many agent processes on loopback.")
+    ] = None,
+    allow_partial: Annotated[
+        bool,
+        typer.Option("--allow-partial", help="With --center: finish without a lost agent's data."),
+    ] = False,
+    options: Options,
+    resources: ResourceSettings,
+    connection: Connection,
+) -> None:
+    """Solve for a station's gains: in this process, with --agents N, or on a --center.
+
+    Exit status: 0 good, 1 could not finish, 2 bad input, 3 written but poor.
+    """
+    # A flag wins over a variable.
+    overruled = agents is not None and connection.center == os.environ.get("PARACAL_CENTER")
+    remote = connection.center is not None and not overruled
+    with (
+        _tidy_on_sigterm(),
+        connection.client() if remote else nullcontext() as client,
+        progress_display() as monitor,
+    ):
+        solution = run_calibration(
+            tuple(inputs),
+            output,
+            options,
+            resources,
+            agents=agents,
+            center=client,
+            allow_partial=allow_partial,
+            monitor=monitor,
+        )
+    if as_json:
+        print(json.dumps(solution.summary()))
+    else:
+        print(*map(printable, _describe(solution, output)), sep="\n")
+    raise typer.Exit(0 if solution.verdict == "good" else 3)
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    """Unwind as on an error, so that no scratch file or agent process is left."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _describe(solution: Solution, output: Path) -> Iterator[str]:
+    summary = solution.summary()
+    slots = summary["slots"]
+    low, high = solution.frequency_hz[[0, -1]] / 1e6
+    band = f"{low:.6g}-{high:.6g}" if low < high else f"{low:.6g}"
+    good = sum(slot["verdict"] == "good" for slot in slots)
+    solved = [slot for slot in slots if slot["reference_antenna"] is not None]
+    models = [
+        slot["gain_model"] + (f" ({_count(slot['terms'], 'term')})" if slot["terms"] else "")
+        for slot in solved
+    ]
+    sizes = ("antenna", "subband", "polarisation", "time")
+    rows = [
+        ("verdict", f"{solution.verdict} ({good} of {_count(len(slots), 'solve')} good)"),
+        *(("reason", reason) for reason in solution.reasons),
+        (
+            "data",
+            ", ".join(_count(summary[f"n_{size}s"], size) for size in sizes) + f", {band} MHz",
+        ),
+        ("gain model", _commonest(models)),
+        ("reference", _commonest([f"antenna {slot['reference_antenna']}" for slot in solved])),
+        ("calibrator", _commonest([slot["reference_source"] or "none" for slot in solved])),
+    ]
+    for polarisation in solution.station.polarisations:
+        own = (slot for slot in solved if slot["polarisation"] == polarisation)
+        names = _commonest([name for slot in own for name in slot["flagged_antennas"]])
+        rows.append((f"flagged {polarisation}", names))
+    if summary["invalid_entries"]:
+        rows.append(("left out", f"{summary['invalid_entries']} entries that are not finite"))
+    rows += [("note", note) for note in solution.notes]
+    cost = f"{solution.solve_seconds:.2f} s, {_count(solution.rounds, 'round')}"
+    if solution.wire_bytes:
+        cost += f", {solution.wire_bytes:,} bytes sent for {solution.data_bytes:,} of data"
+    rows += [("solved in", cost), ("solution", str(output))]
+    return (f"{label:<11} {text}" for label, text in rows)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _commonest(values: list[str]) -> str:
+    ranked = [value for value, _ in Counter(values).most_common()]
+    more = len(ranked) - _MOST_NAMES
+    return (", ".join(ranked[:_MOST_NAMES]) or "none") + (f" and {more} more" if more > 0 else "")
