@@ -1,25 +1,211 @@
 """One solve's state at an agent, and the handler of each step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import Any, TypeVar
 
+import numpy as np
+
+from paracal_agent import gain_steps, sky_steps, summaries
+from paracal_agent.block import Block
+from paracal_agent.dictionary import entries_from, strongest_entries
+from paracal_agent.gain_steps import LocalAdmm
 from paracal_agent.resources import Resources
-from paracal_common.inputs import Reader
-from paracal_common.messages import OpenSolveRequest, OpenSolveResponse
+from paracal_common import messages
+from paracal_common.arrays import Array
+from paracal_common.errors import InputError
+from paracal_common.inputs import Reader, Record
+from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, MAX_SUBBANDS
+from paracal_common.parts import in_single_precision, stack, total
 from paracal_common.protocol import Reply, Step
+
+Result = TypeVar("Result")
+
+# Covariance entries in a block: enough to amortise Python's overhead, few enough to stream.
+_MOST_ENTRIES = 2**21
+_LEAST_ENTRIES = 2**17
+
+
+def _require_at_most(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise InputError(f"The request has {size} {what}; the limit is {limit}. Ask for fewer.")
+
+
+def _read(records: Sequence[Record], reader: Callable[[str], Reader], polarisation: int) -> Array:
+    runs = [
+        reader(file).read(time, polarisation, np.array([record.subband for record in run]))
+        for (file, time), run in groupby(records, lambda record: (record.file, record.time))
+    ]
+    return runs[0] if len(runs) == 1 else np.concatenate(runs)
+
+
+def _cut_into_blocks(subbands: int, antennas: int, threads: int) -> list[slice]:
+    entries = subbands * antennas**2
+    count = -(-entries // (_MOST_ENTRIES * threads)) * threads
+    count = max(1, min(count, entries // _LEAST_ENTRIES, subbands))
+    return [slice(subbands * n // count, subbands * (n + 1) // count) for n in range(count)]
 
 
 class LocalSolve:
     """An agent's share of one time slot and polarisation."""
 
-    opened: OpenSolveResponse
-
     def __init__(
-        self, request: OpenSolveRequest, reader: Callable[[str], Reader], resources: Resources
+        self,
+        request: messages.OpenSolveRequest,
+        reader: Callable[[str], Reader],
+        resources: Resources,
     ) -> None:
-        raise NotImplementedError
+        positions = request.antenna_enu_m
+        _require_at_most(len(positions), MAX_ANTENNAS, "antennas")
+        _require_at_most(len(request.records), MAX_SUBBANDS, "subbands")
+        self._request, self._resources = request, resources
+        self._admm: dict[Block, LocalAdmm] = {}
+        self._correlations: Array = np.zeros(0)
+        self._blocks: list[Block] = []
+        baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
+
+        def load(subbands: slice) -> Block | Exception:
+            read = partial(_read, request.records[subbands], reader, request.polarisation)
+            try:
+                return Block(request, subbands, read, baseline_m, resources)
+            except Exception as error:  # raised below, once the other blocks can be released
+                return error
+
+        slices = _cut_into_blocks(len(request.records), len(positions), resources.threads)
+        loaded = resources.map(load, slices)
+        self._blocks = [block for block in loaded if isinstance(block, Block)]
+        for outcome in loaded:
+            if isinstance(outcome, Exception):
+                self.close()
+                raise outcome
+        self.opened = stack([summaries.opening(block) for block in self._blocks])
 
     def handle(self, request: Step[Reply]) -> Reply:
-        raise NotImplementedError
+        handlers: dict[type, Callable[[Any], Any]] = {
+            messages.ExcludeRequest: self._exclude,
+            messages.StartGainsRequest: self._start_gains,
+            messages.GainStepRequest: self._gain_step,
+            messages.SourceStepRequest: self._source_step,
+            messages.CorrelateRequest: self._correlate,
+            messages.FetchCorrelationsRequest: self._fetch_correlations,
+            messages.SurveyRequest: self._survey,
+            messages.FinishRequest: self._finish,
+        }
+        reply: Reply = handlers[type(request)](request)
+        return reply
 
     def close(self) -> None:
-        raise NotImplementedError
+        for block in self._blocks:
+            block.data.release()
+        self._blocks, self._admm = [], {}
+
+    def _each(self, update: messages.Update, work: Callable[[Block], Result]) -> list[Result]:
+        """Bring every block up to date, and then do `work` on it."""
+        if update.sources is not None:
+            sky = self._request.sky
+            components = len(update.sources.parameters) - sky.n_calibrators + len(sky.owner)
+            _require_at_most(components, MAX_COMPONENTS, "sky components")
+
+        def run(block: Block) -> Result:
+            if update.sources is not None:
+                block.set_sources(update.sources)
+            if update.consensus is not None and block in self._admm:
+                self._admm[block].follow(update.consensus)
+            return work(block)
+
+        return self._resources.map(run, self._blocks)
+
+    def _exclude(self, request: messages.ExcludeRequest) -> messages.ExcludeResponse:
+        antennas = len(self._request.antenna_enu_m)
+        samples = np.unpackbits(request.samples, axis=1, count=antennas).astype(bool)
+        self._each(
+            messages.Update(),
+            lambda block: block.exclude(samples[block.subbands], request.subbands[block.subbands]),
+        )
+        return messages.ExcludeResponse()
+
+    def _start_gains(self, request: messages.StartGainsRequest) -> messages.StartGainsResponse:
+        def start(block: Block) -> None:
+            block.free_bandpass = request.free_bandpass
+            if request.bandpass is not None:
+                block.bandpass = request.bandpass[block.subbands]
+            if request.update.consensus is not None:
+                options = self._request.options
+                self._admm[block] = LocalAdmm(block, request.update.consensus, options)
+            elif request.cold_iterations:
+                gain_steps.cold_start(block, request.cold_iterations)
+            else:
+                block.set_gain(block.gain)
+
+        self._admm = {}
+        self._each(request.update, start)
+        return messages.StartGainsResponse()
+
+    def _gain_step(self, request: messages.GainStepRequest) -> messages.GainStepResponse:
+        def step(block: Block) -> messages.GainStepResponse:
+            if block in self._admm:
+                return self._admm[block].step(request.refresh_penalty)
+            return gain_steps.free_step(block)
+
+        reply = total(self._each(request.update, step))
+        if self._request.double_precision:
+            return reply
+        return replace(
+            reply,
+            gradient=in_single_precision(reply.gradient),
+            penalty=in_single_precision(reply.penalty),
+        )
+
+    def _source_step(self, request: messages.SourceStepRequest) -> messages.SourceStepResponse:
+        step = partial(
+            sky_steps.source_step,
+            parameters=request.parameters,
+            want_information=request.want_information,
+            sampled_baselines=self._request.sampled_baselines,
+        )
+        return total(self._each(request.update, step))
+
+    def _correlate(self, request: messages.CorrelateRequest) -> messages.CorrelateResponse:
+        correlate: Callable[[Block, Array], tuple[Array, float]]
+        if request.sector is not None:
+            size = len(request.sector.shift_lm)
+            correlate = partial(sky_steps.correlate_sector, sector=request.sector)
+        elif request.sky_grid is not None:
+            size = len(request.sky_grid.shift_lm) * (2 * request.sky_grid.half_width + 1) ** 2
+            correlate = partial(sky_steps.correlate_sky, grid=request.sky_grid)
+        else:
+            raise InputError("The request names no dictionary. Give a sector or a sky grid.")
+        _require_at_most(size, MAX_DICTIONARY, "dictionary entries")
+
+        def part(block: Block) -> tuple[Array, float] | None:
+            subbands = np.flatnonzero(request.subbands[block.subbands] & block.used)
+            return correlate(block, subbands) if len(subbands) else None
+
+        parts = [part for part in self._each(request.update, part) if part is not None]
+        if not parts:
+            self._correlations = np.zeros(0)
+            return messages.CorrelateResponse(messages.Entries(None, self._correlations), 0.0)
+        self._correlations = sum((values for values, _ in parts[1:]), parts[0][0])
+        entries = strongest_entries(self._correlations, request.strongest)
+        return messages.CorrelateResponse(entries, sum(norm for _, norm in parts))
+
+    def _fetch_correlations(
+        self, request: messages.FetchCorrelationsRequest
+    ) -> messages.FetchCorrelationsResponse:
+        if request.index is None:
+            entries = entries_from(self._correlations, request.level)
+        else:
+            entries = messages.Entries(None, self._correlations[request.index])
+        return messages.FetchCorrelationsResponse(entries)
+
+    def _survey(self, request: messages.SurveyRequest) -> messages.SurveyResponse:
+        return messages.join_surveys(self._each(request.update, summaries.survey))
+
+    def _finish(self, request: messages.FinishRequest) -> messages.FinishResponse:
+        def finish(block: Block) -> messages.FinishResponse:
+            smooth = self._admm[block].smooth if block in self._admm else None
+            return summaries.finish(block, smooth, request, self._request)
+
+        return messages.join_finishes(self._each(request.update, finish))

@@ -2,10 +2,25 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from paracal_center.band import make_band, spread
+from paracal_center.estimates import finish
+from paracal_center.refinement import refine
+from paracal_center.screening import Flags, baseline_cut, screen
+from paracal_center.session import RoundCounter, Session
+from paracal_center.start import Start, find_start
+from paracal_center.state import State
+from paracal_center.thresholding import SEARCH_SUBBANDS
+from paracal_center.verdict import find_notes, find_reasons, mirror_is_better
+from paracal_center.visibility import sightings
+from paracal_common.assembly import failed_slot
 from paracal_common.options import Options
 from paracal_common.problem import Problem
 from paracal_common.protocol import Agent
 from paracal_common.result import SlotResult
+
+_NO_DATA = "No subband holds usable data. Check that the antennas were on, and what was flagged."
 
 
 def solve_slot(
@@ -22,4 +37,85 @@ def solve_slot(
     The answer does not depend on which agent holds what, so a slot that loses an agent is simply
     solved again. Errors from an agent or from `on_round` pass through, after the solve is closed.
     """
-    raise NotImplementedError
+    shape = len(problem.frequency_hz), len(problem.antenna_enu_m)
+    subbands = np.flatnonzero(
+        [None not in pair for pair in zip(problem.records, holders, strict=True)]
+    )
+    if not len(subbands):
+        return failed_slot(*shape, _NO_DATA)
+    min_baseline_m, stranded = baseline_cut(problem, options, subbands)
+    band = make_band(problem, options, subbands, min_baseline_m)
+    with Session(band, holders, solve_id, RoundCounter(on_round)) as session:
+        flags = screen(session.opened, problem.flagged_antennas, stranded)
+        if flags.subband_mask.all():
+            return failed_slot(*shape, _NO_DATA)
+        session.exclude(flags.samples, flags.subband_mask)
+        session.counter.stage = "search"
+        start, mirrored = _search(session, flags, holders, f"{solve_id}-search")
+        return _solve(State(session, start.sources), flags, start, mirrored, want_images)
+
+
+def _search(
+    session: Session, flags: Flags, holders: Sequence[Agent | None], solve_id: str
+) -> tuple[Start, bool]:
+    """The best start, and whether the other phase sign would give a better one."""
+
+    def both_signs(few: Session) -> tuple[Start, bool]:
+        start = find_start(few)
+        if start.convincing and start.consensus is not None and start.aligned:
+            return start, False
+        return start, mirror_is_better(start, find_start(few, mirrored=True))
+
+    band = session.band
+    if len(band.subbands) <= SEARCH_SUBBANDS:
+        return both_signs(session)
+    # Subbands on the receiver's skirts hold little sky.
+    signal = session.opened.coherence * band.problem.n_samples[band.subbands] - 1
+    strong = signal >= min(0.1 * np.quantile(signal[session.used], 0.6), signal[session.used].max())
+    rows = spread(np.flatnonzero(session.used & strong), SEARCH_SUBBANDS)
+    with Session(band.take(rows), holders, solve_id, session.counter) as few:
+        few.exclude(flags.samples[rows], flags.subband_mask[rows])
+        return both_signs(few)
+
+
+def _solve(
+    state: State, flags: Flags, start: Start, mirrored: bool, want_images: bool
+) -> SlotResult:
+    session, band = state.session, state.band
+    outcome, model_errors = refine(state, flags, start)
+    seen = sightings(state, outcome.gain_sigma)
+    session.counter.stage = "error bars"
+    estimates = finish(state, flags, outcome.unknown, outcome.gain_sigma, model_errors, want_images)
+    reasons = find_reasons(state, flags, outcome, seen, estimates, model_errors, mirrored)
+
+    flag = np.isnan(estimates.gain)
+    subband_faults = ["no data, or flagged"] * len(flag)
+    for row, subband in enumerate(band.subbands):
+        subband_faults[subband] = flags.subbands.get(row, "")
+    return SlotResult(
+        gain=estimates.gain,
+        flag=flag,
+        gain_sigma=estimates.gain_sigma,
+        noise_power=estimates.noise_power,
+        noise_power_sigma=estimates.noise_power_sigma,
+        interpolated=np.array([bool(fault) for fault in subband_faults]) & ~flag.all(axis=1),
+        delay_s=estimates.delay_s,
+        delay_sigma_s=estimates.delay_sigma_s,
+        antenna_faults=tuple(flags.antennas.get(index, "") for index in range(band.n_antennas)),
+        subband_faults=tuple(subband_faults),
+        reference_antenna=estimates.reference_antenna,
+        reference_source=band.problem.sky.names[state.sources.reference],
+        sources=estimates.sources,
+        gain_model=state.model.name,
+        terms=state.model.terms,
+        verdict="poor" if reasons else "good",
+        reasons=tuple(reasons),
+        notes=tuple(find_notes(state, flags, seen)),
+        converged=bool(outcome.converged),
+        rounds=session.counter.rounds,
+        invalid_entries=int(session.opened.invalid_entries.sum()),
+        explained_power=state.explained,
+        error_inflation=estimates.inflation,
+        residuals=state.history.arrays(),
+        images=estimates.images,
+    )

@@ -25,36 +25,69 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from paracal_api.v1 import array_pb2 as paracal__api_dot_v1_dot_array__pb2
 from paracal_api.v1 import inputs_pb2 as paracal__api_dot_v1_dot_inputs__pb2
+from paracal_api.v1 import solve_pb2 as paracal__api_dot_v1_dot_solve__pb2
 from paracal_api.v1 import status_pb2 as paracal__api_dot_v1_dot_status__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/agent.proto\x12\x0eparacal_api.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1aparacal_api/v1/array.proto\x1a\x1bparacal_api/v1/inputs.proto\x1a\x1bparacal_api/v1/status.proto\"Q\n\x13ListSubbandsRequest\x12\x10\n\x08patterns\x18\x01 \x03(\t\x12(\n\x07options\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"@\n\x14ListSubbandsResponse\x12(\n\x07listing\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Listing\"N\n\x10GetStatusRequest\x12\x10\n\x08patterns\x18\x01 \x03(\t\x12(\n\x07options\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"@\n\x11GetStatusResponse\x12+\n\x06status\x18\x01 \x01(\x0b\x32\x1b.paracal_api.v1.AgentStatus\"\'\n\x12RenewLeasesRequest\x12\x11\n\tsolve_ids\x18\x01 \x03(\t\"\x15\n\x13RenewLeasesResponse\"\xcc\x01\n\x10OpenSolveRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12(\n\x07options\x18\x03 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\'\n\x07records\x18\x04 \x03(\x0b\x32\x16.paracal_api.v1.Record\x12\x14\n\x0cpolarisation\x18\x05 \x01(\x05\x12+\n\x0c\x66requency_hz\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\"=\n\x11OpenSolveResponse\x12(\n\tlog_power\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\"7\n\x11\x43loseSolveRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\"\x14\n\x12\x43loseSolveResponse2\xbe\x03\n\x0c\x41gentService\x12[\n\x0cListSubbands\x12#.paracal_api.v1.ListSubbandsRequest\x1a$.paracal_api.v1.ListSubbandsResponse0\x01\x12P\n\tGetStatus\x12 .paracal_api.v1.GetStatusRequest\x1a!.paracal_api.v1.GetStatusResponse\x12V\n\x0bRenewLeases\x12\".paracal_api.v1.RenewLeasesRequest\x1a#.paracal_api.v1.RenewLeasesResponse\x12R\n\tOpenSolve\x12 .paracal_api.v1.OpenSolveRequest\x1a!.paracal_api.v1.OpenSolveResponse0\x01\x12S\n\nCloseSolve\x12!.paracal_api.v1.CloseSolveRequest\x1a\".paracal_api.v1.CloseSolveResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/agent.proto\x12\x0eparacal_api.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1aparacal_api/v1/array.proto\x1a\x1bparacal_api/v1/inputs.proto\x1a\x1aparacal_api/v1/solve.proto\x1a\x1bparacal_api/v1/status.proto\"Q\n\x13ListSubbandsRequest\x12\x10\n\x08patterns\x18\x01 \x03(\t\x12(\n\x07options\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"@\n\x14ListSubbandsResponse\x12(\n\x07listing\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Listing\"N\n\x10GetStatusRequest\x12\x10\n\x08patterns\x18\x01 \x03(\t\x12(\n\x07options\x18\x02 \x01(\x0b\x32\x17.google.protobuf.Struct\"@\n\x11GetStatusResponse\x12+\n\x06status\x18\x01 \x01(\x0b\x32\x1b.paracal_api.v1.AgentStatus\"\'\n\x12RenewLeasesRequest\x12\x11\n\tsolve_ids\x18\x01 \x03(\t\"\x15\n\x13RenewLeasesResponse\"\xd7\x03\n\x10OpenSolveRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12(\n\x07options\x18\x03 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\'\n\x07records\x18\x04 \x03(\x0b\x32\x16.paracal_api.v1.Record\x12\x14\n\x0cpolarisation\x18\x05 \x01(\x05\x12+\n\x0c\x66requency_hz\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tn_samples\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12-\n\x0emin_baseline_m\x18\x08 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12,\n\rantenna_enu_m\x18\t \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x03sky\x18\n \x01(\x0b\x32\x1a.paracal_api.v1.NominalSky\x12$\n\x05\x62\x61sis\x18\x0b \x01(\x0b\x32\x15.paracal_api.v1.Basis\x12\x18\n\x10\x64ouble_precision\x18\x0c \x01(\x08\x12\x19\n\x11sampled_baselines\x18\r \x01(\x05\"\x97\x01\n\x11OpenSolveResponse\x12(\n\tlog_power\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tcoherence\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0finvalid_entries\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x85\x01\n\x0e\x45xcludeRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x07samples\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08subbands\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x11\n\x0f\x45xcludeResponse\"\xb8\x01\n\x11StartGainsRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\x12\'\n\x08\x62\x61ndpass\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x15\n\rfree_bandpass\x18\x05 \x01(\x08\x12\x17\n\x0f\x63old_iterations\x18\x06 \x01(\x05\"\x14\n\x12StartGainsResponse\"v\n\x0fGainStepRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\x12\x17\n\x0frefresh_penalty\x18\x04 \x01(\x08\"\xa4\x02\n\x10GainStepResponse\x12*\n\x08gradient\x18\x01 \x01(\x0b\x32\x18.paracal_api.v1.Gradient\x12*\n\x07penalty\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12\x15\n\rpenalty_drift\x18\x03 \x01(\x01\x12\x0e\n\x06weight\x18\x04 \x01(\x01\x12\x10\n\x08\x64istance\x18\x05 \x01(\x01\x12\x0e\n\x06signal\x18\x06 \x01(\x01\x12.\n\x0flocal_residuals\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x17\n\x0fprimal_residual\x18\x08 \x01(\x01\x12&\n\x06misfit\x18\t \x01(\x0b\x32\x16.paracal_api.v1.Misfit\"\xa4\x01\n\x11SourceStepRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\x12)\n\nparameters\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x18\n\x10want_information\x18\x05 \x01(\x08\"\xa6\x01\n\x12SourceStepResponse\x12$\n\x05score\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12*\n\x0binformation\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x16\n\x0enoise_residual\x18\x03 \x01(\x01\x12&\n\x06misfit\x18\x04 \x01(\x0b\x32\x16.paracal_api.v1.Misfit\"\xed\x01\n\x10\x43orrelateRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\x12&\n\x06sector\x18\x04 \x01(\x0b\x32\x16.paracal_api.v1.Sector\x12)\n\x08sky_grid\x18\x05 \x01(\x0b\x32\x17.paracal_api.v1.SkyGrid\x12\'\n\x08subbands\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x11\n\tstrongest\x18\x07 \x01(\x05\"K\n\x11\x43orrelateResponse\x12(\n\x07\x65ntries\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Entries\x12\x0c\n\x04norm\x18\x02 \x01(\x01\"s\n\x18\x46\x65tchCorrelationsRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12$\n\x05index\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05level\x18\x04 \x01(\x01\"E\n\x19\x46\x65tchCorrelationsResponse\x12(\n\x07\x65ntries\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Entries\"[\n\rSurveyRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\"\xc5\x01\n\x0eSurveyResponse\x12(\n\x05gains\x18\x01 \x01(\x0b\x32\x19.paracal_api.v1.FreeGains\x12,\n\x08subbands\x18\x02 \x01(\x0b\x32\x1a.paracal_api.v1.SubbandFit\x12-\n\x0e\x61ntenna_excess\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12,\n\rantenna_model\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xb4\x01\n\rFinishRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x06update\x18\x03 \x01(\x0b\x32\x16.paracal_api.v1.Update\x12)\n\nparameters\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x1a\n\rimage_subband\x18\x05 \x01(\x05H\x00\x88\x01\x01\x42\x10\n\x0e_image_subband\"\xe4\x01\n\x0e\x46inishResponse\x12*\n\x0bnoise_power\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\x05gains\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.FreeGains\x12,\n\x08subbands\x18\x03 \x01(\x0b\x32\x1a.paracal_api.v1.SubbandFit\x12\'\n\x04sums\x18\x04 \x01(\x0b\x32\x19.paracal_api.v1.ErrorSums\x12%\n\x06images\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\"7\n\x11\x43loseSolveRequest\x12\x10\n\x08solve_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\"\x14\n\x12\x43loseSolveResponse2\xdb\x08\n\x0c\x41gentService\x12[\n\x0cListSubbands\x12#.paracal_api.v1.ListSubbandsRequest\x1a$.paracal_api.v1.ListSubbandsResponse0\x01\x12P\n\tGetStatus\x12 .paracal_api.v1.GetStatusRequest\x1a!.paracal_api.v1.GetStatusResponse\x12V\n\x0bRenewLeases\x12\".paracal_api.v1.RenewLeasesRequest\x1a#.paracal_api.v1.RenewLeasesResponse\x12R\n\tOpenSolve\x12 .paracal_api.v1.OpenSolveRequest\x1a!.paracal_api.v1.OpenSolveResponse0\x01\x12J\n\x07\x45xclude\x12\x1e.paracal_api.v1.ExcludeRequest\x1a\x1f.paracal_api.v1.ExcludeResponse\x12S\n\nStartGains\x12!.paracal_api.v1.StartGainsRequest\x1a\".paracal_api.v1.StartGainsResponse\x12M\n\x08GainStep\x12\x1f.paracal_api.v1.GainStepRequest\x1a .paracal_api.v1.GainStepResponse\x12U\n\nSourceStep\x12!.paracal_api.v1.SourceStepRequest\x1a\".paracal_api.v1.SourceStepResponse0\x01\x12R\n\tCorrelate\x12 .paracal_api.v1.CorrelateRequest\x1a!.paracal_api.v1.CorrelateResponse0\x01\x12j\n\x11\x46\x65tchCorrelations\x12(.paracal_api.v1.FetchCorrelationsRequest\x1a).paracal_api.v1.FetchCorrelationsResponse0\x01\x12I\n\x06Survey\x12\x1d.paracal_api.v1.SurveyRequest\x1a\x1e.paracal_api.v1.SurveyResponse0\x01\x12I\n\x06\x46inish\x12\x1d.paracal_api.v1.FinishRequest\x1a\x1e.paracal_api.v1.FinishResponse0\x01\x12S\n\nCloseSolve\x12!.paracal_api.v1.CloseSolveRequest\x1a\".paracal_api.v1.CloseSolveResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'paracal_api.v1.agent_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_LISTSUBBANDSREQUEST']._serialized_start=162
-  _globals['_LISTSUBBANDSREQUEST']._serialized_end=243
-  _globals['_LISTSUBBANDSRESPONSE']._serialized_start=245
-  _globals['_LISTSUBBANDSRESPONSE']._serialized_end=309
-  _globals['_GETSTATUSREQUEST']._serialized_start=311
-  _globals['_GETSTATUSREQUEST']._serialized_end=389
-  _globals['_GETSTATUSRESPONSE']._serialized_start=391
-  _globals['_GETSTATUSRESPONSE']._serialized_end=455
-  _globals['_RENEWLEASESREQUEST']._serialized_start=457
-  _globals['_RENEWLEASESREQUEST']._serialized_end=496
-  _globals['_RENEWLEASESRESPONSE']._serialized_start=498
-  _globals['_RENEWLEASESRESPONSE']._serialized_end=519
-  _globals['_OPENSOLVEREQUEST']._serialized_start=522
-  _globals['_OPENSOLVEREQUEST']._serialized_end=726
-  _globals['_OPENSOLVERESPONSE']._serialized_start=728
-  _globals['_OPENSOLVERESPONSE']._serialized_end=789
-  _globals['_CLOSESOLVEREQUEST']._serialized_start=791
-  _globals['_CLOSESOLVEREQUEST']._serialized_end=846
-  _globals['_CLOSESOLVERESPONSE']._serialized_start=848
-  _globals['_CLOSESOLVERESPONSE']._serialized_end=868
-  _globals['_AGENTSERVICE']._serialized_start=871
-  _globals['_AGENTSERVICE']._serialized_end=1317
+  _globals['_LISTSUBBANDSREQUEST']._serialized_start=190
+  _globals['_LISTSUBBANDSREQUEST']._serialized_end=271
+  _globals['_LISTSUBBANDSRESPONSE']._serialized_start=273
+  _globals['_LISTSUBBANDSRESPONSE']._serialized_end=337
+  _globals['_GETSTATUSREQUEST']._serialized_start=339
+  _globals['_GETSTATUSREQUEST']._serialized_end=417
+  _globals['_GETSTATUSRESPONSE']._serialized_start=419
+  _globals['_GETSTATUSRESPONSE']._serialized_end=483
+  _globals['_RENEWLEASESREQUEST']._serialized_start=485
+  _globals['_RENEWLEASESREQUEST']._serialized_end=524
+  _globals['_RENEWLEASESRESPONSE']._serialized_start=526
+  _globals['_RENEWLEASESRESPONSE']._serialized_end=547
+  _globals['_OPENSOLVEREQUEST']._serialized_start=550
+  _globals['_OPENSOLVEREQUEST']._serialized_end=1021
+  _globals['_OPENSOLVERESPONSE']._serialized_start=1024
+  _globals['_OPENSOLVERESPONSE']._serialized_end=1175
+  _globals['_EXCLUDEREQUEST']._serialized_start=1178
+  _globals['_EXCLUDEREQUEST']._serialized_end=1311
+  _globals['_EXCLUDERESPONSE']._serialized_start=1313
+  _globals['_EXCLUDERESPONSE']._serialized_end=1330
+  _globals['_STARTGAINSREQUEST']._serialized_start=1333
+  _globals['_STARTGAINSREQUEST']._serialized_end=1517
+  _globals['_STARTGAINSRESPONSE']._serialized_start=1519
+  _globals['_STARTGAINSRESPONSE']._serialized_end=1539
+  _globals['_GAINSTEPREQUEST']._serialized_start=1541
+  _globals['_GAINSTEPREQUEST']._serialized_end=1659
+  _globals['_GAINSTEPRESPONSE']._serialized_start=1662
+  _globals['_GAINSTEPRESPONSE']._serialized_end=1954
+  _globals['_SOURCESTEPREQUEST']._serialized_start=1957
+  _globals['_SOURCESTEPREQUEST']._serialized_end=2121
+  _globals['_SOURCESTEPRESPONSE']._serialized_start=2124
+  _globals['_SOURCESTEPRESPONSE']._serialized_end=2290
+  _globals['_CORRELATEREQUEST']._serialized_start=2293
+  _globals['_CORRELATEREQUEST']._serialized_end=2530
+  _globals['_CORRELATERESPONSE']._serialized_start=2532
+  _globals['_CORRELATERESPONSE']._serialized_end=2607
+  _globals['_FETCHCORRELATIONSREQUEST']._serialized_start=2609
+  _globals['_FETCHCORRELATIONSREQUEST']._serialized_end=2724
+  _globals['_FETCHCORRELATIONSRESPONSE']._serialized_start=2726
+  _globals['_FETCHCORRELATIONSRESPONSE']._serialized_end=2795
+  _globals['_SURVEYREQUEST']._serialized_start=2797
+  _globals['_SURVEYREQUEST']._serialized_end=2888
+  _globals['_SURVEYRESPONSE']._serialized_start=2891
+  _globals['_SURVEYRESPONSE']._serialized_end=3088
+  _globals['_FINISHREQUEST']._serialized_start=3091
+  _globals['_FINISHREQUEST']._serialized_end=3271
+  _globals['_FINISHRESPONSE']._serialized_start=3274
+  _globals['_FINISHRESPONSE']._serialized_end=3502
+  _globals['_CLOSESOLVEREQUEST']._serialized_start=3504
+  _globals['_CLOSESOLVEREQUEST']._serialized_end=3559
+  _globals['_CLOSESOLVERESPONSE']._serialized_start=3561
+  _globals['_CLOSESOLVERESPONSE']._serialized_end=3581
+  _globals['_AGENTSERVICE']._serialized_start=3584
+  _globals['_AGENTSERVICE']._serialized_end=4699
 # @@protoc_insertion_point(module_scope)

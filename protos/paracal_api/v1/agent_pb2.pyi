@@ -10,6 +10,7 @@ from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf.internal import containers as _containers
 from paracal_api.v1 import array_pb2 as _array_pb2
 from paracal_api.v1 import inputs_pb2 as _inputs_pb2
+from paracal_api.v1 import solve_pb2 as _solve_pb2
 from paracal_api.v1 import status_pb2 as _status_pb2
 import builtins as _builtins
 import sys
@@ -161,15 +162,46 @@ class OpenSolveRequest(_message.Message):
     RECORDS_FIELD_NUMBER: _builtins.int
     POLARISATION_FIELD_NUMBER: _builtins.int
     FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    N_SAMPLES_FIELD_NUMBER: _builtins.int
+    MIN_BASELINE_M_FIELD_NUMBER: _builtins.int
+    ANTENNA_ENU_M_FIELD_NUMBER: _builtins.int
+    SKY_FIELD_NUMBER: _builtins.int
+    BASIS_FIELD_NUMBER: _builtins.int
+    DOUBLE_PRECISION_FIELD_NUMBER: _builtins.int
+    SAMPLED_BASELINES_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     polarisation: _builtins.int
+    double_precision: _builtins.bool
+    """Work in complex128 rather than complex64."""
+    sampled_baselines: _builtins.int
+    """Under a mask, the baselines of a subband on which the sources' curvature is taken."""
     @_builtins.property
     def options(self) -> _struct_pb2.Struct: ...
     @_builtins.property
-    def records(self) -> _containers.RepeatedCompositeFieldContainer[_inputs_pb2.Record]: ...
+    def records(self) -> _containers.RepeatedCompositeFieldContainer[_inputs_pb2.Record]:
+        """Where each subband is stored, in rising frequency."""
+
     @_builtins.property
-    def frequency_hz(self) -> _array_pb2.Array: ...
+    def frequency_hz(self) -> _array_pb2.Array:
+        """(subband,)."""
+
+    @_builtins.property
+    def n_samples(self) -> _array_pb2.Array:
+        """(subband,): samples averaged into each covariance."""
+
+    @_builtins.property
+    def min_baseline_m(self) -> _array_pb2.Array:
+        """(subband,): shorter baselines are left out."""
+
+    @_builtins.property
+    def antenna_enu_m(self) -> _array_pb2.Array:
+        """(antenna, 3): east, north, up."""
+
+    @_builtins.property
+    def sky(self) -> _solve_pb2.NominalSky: ...
+    @_builtins.property
+    def basis(self) -> _solve_pb2.Basis: ...
     def __init__(
         self,
         *,
@@ -179,10 +211,17 @@ class OpenSolveRequest(_message.Message):
         records: _abc.Iterable[_inputs_pb2.Record] | None = ...,
         polarisation: _builtins.int = ...,
         frequency_hz: _array_pb2.Array | None = ...,
+        n_samples: _array_pb2.Array | None = ...,
+        min_baseline_m: _array_pb2.Array | None = ...,
+        antenna_enu_m: _array_pb2.Array | None = ...,
+        sky: _solve_pb2.NominalSky | None = ...,
+        basis: _solve_pb2.Basis | None = ...,
+        double_precision: _builtins.bool = ...,
+        sampled_baselines: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["frequency_hz", b"frequency_hz", "options", b"options"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["frequency_hz", b"frequency_hz", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "solve_id", b"solve_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sampled_baselines", b"sampled_baselines", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -193,20 +232,564 @@ class OpenSolveResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LOG_POWER_FIELD_NUMBER: _builtins.int
+    COHERENCE_FIELD_NUMBER: _builtins.int
+    INVALID_ENTRIES_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def log_power(self) -> _array_pb2.Array: ...
+    def log_power(self) -> _array_pb2.Array:
+        """(subband, antenna): log10 of the power, less the subband's mean; NaN where there is none."""
+
+    @_builtins.property
+    def coherence(self) -> _array_pb2.Array:
+        """(subband,): the mean squared correlation coefficient."""
+
+    @_builtins.property
+    def invalid_entries(self) -> _array_pb2.Array:
+        """(subband,): entries that are NaN, infinite or impossibly large."""
+
     def __init__(
         self,
         *,
         log_power: _array_pb2.Array | None = ...,
+        coherence: _array_pb2.Array | None = ...,
+        invalid_entries: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["log_power", b"log_power"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["coherence", b"coherence", "invalid_entries", b"invalid_entries", "log_power", b"log_power"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["log_power", b"log_power"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coherence", b"coherence", "invalid_entries", b"invalid_entries", "log_power", b"log_power"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___OpenSolveResponse: _TypeAlias = OpenSolveResponse  # noqa: Y015
+
+@_typing.final
+class ExcludeRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    SAMPLES_FIELD_NUMBER: _builtins.int
+    SUBBANDS_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    @_builtins.property
+    def samples(self) -> _array_pb2.Array:
+        """(subband, byte): one bit for each antenna, first antenna highest. These stay out for good."""
+
+    @_builtins.property
+    def subbands(self) -> _array_pb2.Array:
+        """(subband,) bool. These are still surveyed, and a later request may put them back."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        samples: _array_pb2.Array | None = ...,
+        subbands: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["samples", b"samples", "subbands", b"subbands"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["samples", b"samples", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExcludeRequest: _TypeAlias = ExcludeRequest  # noqa: Y015
+
+@_typing.final
+class ExcludeResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExcludeResponse: _TypeAlias = ExcludeResponse  # noqa: Y015
+
+@_typing.final
+class StartGainsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    BANDPASS_FIELD_NUMBER: _builtins.int
+    FREE_BANDPASS_FIELD_NUMBER: _builtins.int
+    COLD_ITERATIONS_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    free_bandpass: _builtins.bool
+    """Fit that amplitude in every pass."""
+    cold_iterations: _builtins.int
+    """If not zero, find free gains from nothing, in this many iterations."""
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update:
+        """Without a consensus, gains are free in every subband."""
+
+    @_builtins.property
+    def bandpass(self) -> _array_pb2.Array:
+        """(subband,): the amplitude that all antennas share. Absent to keep the present one."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        bandpass: _array_pb2.Array | None = ...,
+        free_bandpass: _builtins.bool = ...,
+        cold_iterations: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "cold_iterations", b"cold_iterations", "free_bandpass", b"free_bandpass", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StartGainsRequest: _TypeAlias = StartGainsRequest  # noqa: Y015
+
+@_typing.final
+class StartGainsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StartGainsResponse: _TypeAlias = StartGainsResponse  # noqa: Y015
+
+@_typing.final
+class GainStepRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    REFRESH_PENALTY_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    refresh_penalty: _builtins.bool
+    """Set rho to the data's present curvature, and send its sums."""
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        refresh_penalty: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refresh_penalty", b"refresh_penalty", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GainStepRequest: _TypeAlias = GainStepRequest  # noqa: Y015
+
+@_typing.final
+class GainStepResponse(_message.Message):
+    """Everything here is a sum over subbands, so the size does not depend on their number."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRADIENT_FIELD_NUMBER: _builtins.int
+    PENALTY_FIELD_NUMBER: _builtins.int
+    PENALTY_DRIFT_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    DISTANCE_FIELD_NUMBER: _builtins.int
+    SIGNAL_FIELD_NUMBER: _builtins.int
+    LOCAL_RESIDUALS_FIELD_NUMBER: _builtins.int
+    PRIMAL_RESIDUAL_FIELD_NUMBER: _builtins.int
+    MISFIT_FIELD_NUMBER: _builtins.int
+    penalty_drift: _builtins.float
+    """How far rho has strayed from the curvature, in the units of `weight`."""
+    weight: _builtins.float
+    """The gains' inverse variances."""
+    distance: _builtins.float
+    """Squared distance of the new gains from the consensus, or from the old ones, over the variance."""
+    signal: _builtins.float
+    """Squared gains over their variance."""
+    primal_residual: _builtins.float
+    """RMS distance of the gains from the consensus."""
+    @_builtins.property
+    def gradient(self) -> _solve_pb2.Gradient:
+        """Of y + rho (g - consensus), with g over-relaxed. Absent for per-subband gains."""
+
+    @_builtins.property
+    def penalty(self) -> _solve_pb2.Curvature:
+        """Of rho. Absent unless it was refreshed."""
+
+    @_builtins.property
+    def local_residuals(self) -> _array_pb2.Array:
+        """(local iteration,): the gains' relative change."""
+
+    @_builtins.property
+    def misfit(self) -> _solve_pb2.Misfit: ...
+    def __init__(
+        self,
+        *,
+        gradient: _solve_pb2.Gradient | None = ...,
+        penalty: _solve_pb2.Curvature | None = ...,
+        penalty_drift: _builtins.float = ...,
+        weight: _builtins.float = ...,
+        distance: _builtins.float = ...,
+        signal: _builtins.float = ...,
+        local_residuals: _array_pb2.Array | None = ...,
+        primal_residual: _builtins.float = ...,
+        misfit: _solve_pb2.Misfit | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gradient", b"gradient", "local_residuals", b"local_residuals", "misfit", b"misfit", "penalty", b"penalty"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance", b"distance", "gradient", b"gradient", "local_residuals", b"local_residuals", "misfit", b"misfit", "penalty", b"penalty", "penalty_drift", b"penalty_drift", "primal_residual", b"primal_residual", "signal", b"signal", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GainStepResponse: _TypeAlias = GainStepResponse  # noqa: Y015
+
+@_typing.final
+class SourceStepRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    WANT_INFORMATION_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    want_information: _builtins.bool
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    @_builtins.property
+    def parameters(self) -> _array_pb2.Array:
+        """(parameter,): flat indices into `Sources.parameters`."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        parameters: _array_pb2.Array | None = ...,
+        want_information: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["parameters", b"parameters", "update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update", "want_information", b"want_information"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceStepRequest: _TypeAlias = SourceStepRequest  # noqa: Y015
+
+@_typing.final
+class SourceStepResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCORE_FIELD_NUMBER: _builtins.int
+    INFORMATION_FIELD_NUMBER: _builtins.int
+    NOISE_RESIDUAL_FIELD_NUMBER: _builtins.int
+    MISFIT_FIELD_NUMBER: _builtins.int
+    noise_residual: _builtins.float
+    """Relative change of the noise powers, summed over subbands."""
+    @_builtins.property
+    def score(self) -> _array_pb2.Array:
+        """(parameter,): the derivative of the log-likelihood."""
+
+    @_builtins.property
+    def information(self) -> _array_pb2.Array:
+        """(parameter, parameter): Fisher information at fixed gains, if it was wanted."""
+
+    @_builtins.property
+    def misfit(self) -> _solve_pb2.Misfit: ...
+    def __init__(
+        self,
+        *,
+        score: _array_pb2.Array | None = ...,
+        information: _array_pb2.Array | None = ...,
+        noise_residual: _builtins.float = ...,
+        misfit: _solve_pb2.Misfit | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["information", b"information", "misfit", b"misfit", "score", b"score"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["information", b"information", "misfit", b"misfit", "noise_residual", b"noise_residual", "score", b"score"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceStepResponse: _TypeAlias = SourceStepResponse  # noqa: Y015
+
+@_typing.final
+class CorrelateRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    SECTOR_FIELD_NUMBER: _builtins.int
+    SKY_GRID_FIELD_NUMBER: _builtins.int
+    SUBBANDS_FIELD_NUMBER: _builtins.int
+    STRONGEST_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    strongest: _builtins.int
+    """How many of the largest sums to send."""
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    @_builtins.property
+    def sector(self) -> _solve_pb2.Sector:
+        """Give this or `sky_grid`."""
+
+    @_builtins.property
+    def sky_grid(self) -> _solve_pb2.SkyGrid: ...
+    @_builtins.property
+    def subbands(self) -> _array_pb2.Array:
+        """(subband,) bool: which to correlate on."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        sector: _solve_pb2.Sector | None = ...,
+        sky_grid: _solve_pb2.SkyGrid | None = ...,
+        subbands: _array_pb2.Array | None = ...,
+        strongest: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["sector", b"sector", "sky_grid", b"sky_grid", "subbands", b"subbands", "update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sector", b"sector", "sequence", b"sequence", "sky_grid", b"sky_grid", "solve_id", b"solve_id", "strongest", b"strongest", "subbands", b"subbands", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CorrelateRequest: _TypeAlias = CorrelateRequest  # noqa: Y015
+
+@_typing.final
+class CorrelateResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    NORM_FIELD_NUMBER: _builtins.int
+    norm: _builtins.float
+    """Squared norm of a dictionary column; zero if none of the agent's subbands took part."""
+    @_builtins.property
+    def entries(self) -> _solve_pb2.Entries: ...
+    def __init__(
+        self,
+        *,
+        entries: _solve_pb2.Entries | None = ...,
+        norm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "norm", b"norm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CorrelateResponse: _TypeAlias = CorrelateResponse  # noqa: Y015
+
+@_typing.final
+class FetchCorrelationsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    INDEX_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    level: _builtins.float
+    @_builtins.property
+    def index(self) -> _array_pb2.Array:
+        """(entry,): which to send. If absent, all that reach `level`."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        index: _array_pb2.Array | None = ...,
+        level: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["index", b"index"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["index", b"index", "level", b"level", "sequence", b"sequence", "solve_id", b"solve_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchCorrelationsRequest: _TypeAlias = FetchCorrelationsRequest  # noqa: Y015
+
+@_typing.final
+class FetchCorrelationsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def entries(self) -> _solve_pb2.Entries: ...
+    def __init__(
+        self,
+        *,
+        entries: _solve_pb2.Entries | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchCorrelationsResponse: _TypeAlias = FetchCorrelationsResponse  # noqa: Y015
+
+@_typing.final
+class SurveyRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurveyRequest: _TypeAlias = SurveyRequest  # noqa: Y015
+
+@_typing.final
+class SurveyResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GAINS_FIELD_NUMBER: _builtins.int
+    SUBBANDS_FIELD_NUMBER: _builtins.int
+    ANTENNA_EXCESS_FIELD_NUMBER: _builtins.int
+    ANTENNA_MODEL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def gains(self) -> _solve_pb2.FreeGains: ...
+    @_builtins.property
+    def subbands(self) -> _solve_pb2.SubbandFit: ...
+    @_builtins.property
+    def antenna_excess(self) -> _array_pb2.Array:
+        """(antenna,): its baselines' energy above the noise, over the variance."""
+
+    @_builtins.property
+    def antenna_model(self) -> _array_pb2.Array:
+        """(antenna,): the energy that its own best gains explain, in the same units."""
+
+    def __init__(
+        self,
+        *,
+        gains: _solve_pb2.FreeGains | None = ...,
+        subbands: _solve_pb2.SubbandFit | None = ...,
+        antenna_excess: _array_pb2.Array | None = ...,
+        antenna_model: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "gains", b"gains", "subbands", b"subbands"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "gains", b"gains", "subbands", b"subbands"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurveyResponse: _TypeAlias = SurveyResponse  # noqa: Y015
+
+@_typing.final
+class FinishRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    IMAGE_SUBBAND_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    image_subband: _builtins.int
+    """Which of the agent's subbands to image, if any."""
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    @_builtins.property
+    def parameters(self) -> _array_pb2.Array:
+        """(parameter,): flat indices into `Sources.parameters`."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        parameters: _array_pb2.Array | None = ...,
+        image_subband: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "parameters", b"parameters", "update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__image_subband: _TypeAlias = _typing.Literal["image_subband"]  # noqa: Y015
+    _WhichOneofArgType__image_subband: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__image_subband) -> _WhichOneofReturnType__image_subband | None: ...
+
+Global___FinishRequest: _TypeAlias = FinishRequest  # noqa: Y015
+
+@_typing.final
+class FinishResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NOISE_POWER_FIELD_NUMBER: _builtins.int
+    GAINS_FIELD_NUMBER: _builtins.int
+    SUBBANDS_FIELD_NUMBER: _builtins.int
+    SUMS_FIELD_NUMBER: _builtins.int
+    IMAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def noise_power(self) -> _array_pb2.Array:
+        """(subband, antenna)."""
+
+    @_builtins.property
+    def gains(self) -> _solve_pb2.FreeGains:
+        """Absent under a smooth model, whose gains the center has."""
+
+    @_builtins.property
+    def subbands(self) -> _solve_pb2.SubbandFit: ...
+    @_builtins.property
+    def sums(self) -> _solve_pb2.ErrorSums: ...
+    @_builtins.property
+    def images(self) -> _array_pb2.Array:
+        """(2, m, l): the sky before and after calibration."""
+
+    def __init__(
+        self,
+        *,
+        noise_power: _array_pb2.Array | None = ...,
+        gains: _solve_pb2.FreeGains | None = ...,
+        subbands: _solve_pb2.SubbandFit | None = ...,
+        sums: _solve_pb2.ErrorSums | None = ...,
+        images: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "noise_power", b"noise_power", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "noise_power", b"noise_power", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FinishResponse: _TypeAlias = FinishResponse  # noqa: Y015
 
 @_typing.final
 class CloseSolveRequest(_message.Message):

@@ -1,0 +1,132 @@
+"""An agent's side of the gain estimation (Algorithms 1.2 and 1.2.2), for one block."""
+
+import numpy as np
+
+from paracal_agent.block import Block
+from paracal_agent.products import local_gain
+from paracal_common.arrays import Array
+from paracal_common.gain_model import Consensus, SmoothGains
+from paracal_common.messages import GainStepResponse
+from paracal_common.options import SolveOptions
+from paracal_common.signal_model import ratio, squared_modulus
+
+
+def _relative_change(new: Array, old: Array, used: Array) -> float:
+    change = ratio(np.vecdot(new - old, new - old).real, np.vecdot(new, new).real)
+    return float(np.sqrt(change[used]).sum())
+
+
+def _possible(block: Block, gain: Array) -> Array:
+    """No antenna gets much more power from the sky than it has; a wrong sky can ask for that."""
+    sky_power = squared_modulus(gain) * np.abs(block.sky.power).sum(axis=1)[:, None]
+    result: Array = gain / np.sqrt(np.maximum(ratio(sky_power, 4 * block.data.power), 1))
+    return result
+
+
+def cold_start(block: Block, iterations: int) -> None:
+    """Find each subband's gains with no first guess.
+
+    The gain update is a power iteration on data ⊙ conj(sky), whose leading eigenvector is the
+    gains, whatever their phases. It starts from the row with the most signal.
+    """
+    matrix = block.data.load().matrix
+    subbands = np.arange(len(matrix))
+    seed = block.data.row_energy.argmax(axis=1)
+    toward_seed = block.steering[subbands, :, seed] * block.sky.power
+    sky_column = np.einsum("jc,jcp->jp", toward_seed, block.steering.conj())
+    whitened = matrix[subbands, :, seed] * sky_column
+    size = np.sqrt(squared_modulus(whitened).mean(axis=1) * np.abs(block.sky.power).sum(axis=1))
+    block.set_gain(ratio(whitened, block.data.scale * size[:, None]))
+    for _ in range(iterations):
+        evaluation = block.evaluate()
+        # Antennas that have few solved partners yet must not run away.
+        per_noise = ratio(evaluation.weight, block.data.scale**2).mean(axis=1, keepdims=True)
+        damping = 0.02 * per_noise * block.data.scale**2
+        gain = ratio(evaluation.weighted_gain, evaluation.weight + damping)
+        block.set_free_gain(_possible(block, gain))
+
+
+def free_step(block: Block) -> GainStepResponse:
+    """One update of gains that are free in every subband."""
+    evaluation = block.evaluate()
+    old, new = block.gain, _possible(block, ratio(evaluation.weighted_gain, evaluation.weight))
+    weight = evaluation.weight * block.used[:, None]
+    block.set_free_gain(new)
+    return GainStepResponse(
+        gradient=None,
+        penalty=None,
+        penalty_drift=0.0,
+        weight=0.0,
+        distance=float(np.vdot(weight, squared_modulus(new - old))),
+        signal=float(np.vdot(weight, squared_modulus(new))),
+        local_residuals=np.array([_relative_change(new, old, block.used)]),
+        primal_residual=0.0,
+        misfit=block.misfit(evaluation.fit),
+    )
+
+
+class LocalAdmm:
+    """The multipliers and penalties of a block's subbands. Arrays are (subband, antenna)."""
+
+    def __init__(self, block: Block, consensus: Consensus, options: SolveOptions) -> None:
+        self._block, self._options = block, options
+        self._multiplier = np.zeros(block.gain.shape, np.complex128)
+        self._penalty = np.zeros(block.gain.shape)
+        """ρ, for gains with the bandpass divided out."""
+        self._sent: Array | None = None
+        """y + ρ g, from which the multiplier follows once the center has answered."""
+        self.follow(consensus)
+
+    def follow(self, consensus: Consensus) -> None:
+        """Take the center's new coefficients, and update the multipliers."""
+        block = self._block
+        exact = Consensus(consensus.coefficients.astype(np.complex128), consensus.delay_s)
+        smooth = SmoothGains(block.basis, exact)
+        if self._sent is not None:
+            # A subband's common phase is free, so let it follow the consensus.
+            turn = np.angle(np.vecdot(self._penalty * self.smooth.shape, smooth.shape))
+            self._multiplier = self._sent * np.exp(1j * turn)[:, None]
+            self._multiplier -= self._penalty * smooth.shape
+            self._sent = None
+        self.smooth: SmoothGains = smooth
+        block.set_gain(block.bandpass[:, None] * smooth.shape)
+
+    def step(self, refresh_penalty: bool) -> GainStepResponse:
+        block, options, consensus = self._block, self._options, self.smooth.shape
+        first = evaluation = block.evaluate()
+        bandpass = (block.bandpass * block.used)[:, None]
+        weight = first.weight * bandpass**2
+        wanted = (2 * options.rho_scale) * weight
+        if refresh_penalty:
+            self._penalty = wanted
+        penalty = self._penalty
+
+        gain, residuals = consensus, []
+        for iteration in range(options.local_iterations):
+            if iteration:
+                evaluation, _ = block.evaluate_at(gain * bandpass, rescale=False)
+            previous = gain
+            gain = local_gain(
+                evaluation.weighted_gain * bandpass,
+                evaluation.weight * bandpass**2,
+                self._multiplier,
+                penalty,
+                consensus,
+            )
+            residuals.append(_relative_change(gain, previous, block.used))
+
+        difference = gain - consensus
+        pull = self._multiplier + (options.relaxation * penalty) * difference
+        self._sent = pull + penalty * consensus
+        squared = squared_modulus(difference) * (weight > 0)
+        return GainStepResponse(
+            gradient=self.smooth.gradient(pull),
+            penalty=self.smooth.curvature(penalty) if refresh_penalty else None,
+            penalty_drift=float(np.abs(wanted - penalty).sum()) / (2 * options.rho_scale),
+            weight=float(weight.sum()),
+            distance=float(np.vdot(weight, squared)),
+            signal=float(np.vdot(weight, squared_modulus(consensus))),
+            local_residuals=np.array(residuals),
+            primal_residual=float(np.sqrt(squared.mean(axis=1)).sum()),
+            misfit=block.misfit(first.fit),
+        )

@@ -1,0 +1,151 @@
+"""An agent's side of the source and noise estimation (Algorithm 1.3), for one block."""
+
+import numpy as np
+
+from paracal_agent import source_terms
+from paracal_agent.block import Block
+from paracal_agent.dictionary import add_along_tracks, beam_correlations
+from paracal_common.arrays import Array
+from paracal_common.messages import Sector, SkyGrid, SourceStepResponse
+from paracal_common.signal_model import SHIFT, ratio, squared_modulus
+
+IMAGE_PIXELS = 96
+_NOISE_DIRECTIONS = 200
+
+
+class SourceTerms:
+    """Sums over a block's subbands, for the parameters at the given flat indices."""
+
+    def __init__(self, block: Block, parameters: Array) -> None:
+        self._block = block
+        self.evaluation = block.evaluate()
+        self._weight = self.evaluation.subband_weight * block.used
+        self._waves = source_terms.path_gradient(block.sky.direction, block.wavenumbers)
+        self._jacobian = source_terms.chain_rule(
+            block.sky, block.nominal.relative_frequency, parameters
+        )
+
+    def score(self) -> Array:
+        local = source_terms.local_score(
+            self.evaluation.products, self._waves, self._block.antenna_enu_m
+        )
+        result: Array = np.tensordot(local * self._weight[:, None], self._jacobian, 2)
+        return result
+
+    def information_and_scatter(self, sampled_baselines: int) -> tuple[Array, Array]:
+        """The Fisher information, and the covariance of the score."""
+        local = self._local_information(sampled_baselines)
+        # The sources' own noise is thermal, so it matters less where the residual is larger.
+        factors = source_terms.self_noise_factors(self.evaluation.products)
+        factors = np.sqrt(1 + (factors**2 - 1) / self.evaluation.fit.inflation[:, None])
+        scatter = local * factors[:, :, None] * factors[:, None, :]
+        return self._share(local), self._share(scatter)
+
+    def information(self, sampled_baselines: int) -> Array:
+        return self._share(self._local_information(sampled_baselines))
+
+    def _local_information(self, sampled_baselines: int) -> Array:
+        return source_terms.local_information(
+            self.evaluation.products, self._waves, self._block.antenna_enu_m, sampled_baselines
+        )
+
+    def _share(self, local: Array) -> Array:
+        return source_terms.shared_information(local, self._jacobian, self._weight)
+
+
+def source_step(
+    block: Block, parameters: Array, want_information: bool, sampled_baselines: int
+) -> SourceStepResponse:
+    terms = SourceTerms(block, parameters)
+    return SourceStepResponse(
+        score=terms.score(),
+        information=terms.information(sampled_baselines) if want_information else None,
+        misfit=block.misfit(terms.evaluation.fit),
+        noise_residual=block.refresh_noise(),
+    )
+
+
+def _weighted_residual(block: Block, subbands: Array, keep: Array) -> tuple[Array, Array, Array]:
+    """The residual with the gains' phases undone, and each subband's weight and column norm."""
+    residual = block.residual(subbands, keep)
+    parts = residual.reshape(len(residual), -1).view(residual.real.dtype)
+    entries = block.data.row_entries[subbands].sum(axis=1)
+    # A calibrator that is put back is signal, but a weight that is too low does no harm.
+    variance = np.maximum(ratio(np.vecdot(parts, parts), entries), 1 / block.n_samples[subbands])
+    gain = (block.gain * block.data.scale)[subbands]
+    residual *= gain.conj().astype(residual.dtype)[:, :, None]
+    residual *= gain.astype(residual.dtype)[:, None, :]
+    power = squared_modulus(gain)
+    live = np.count_nonzero(block.data.scale[subbands], axis=1)
+    kept = ratio(entries, live * (live - 1))
+    return residual, 1 / variance, kept * (power.sum(axis=1) ** 2 - np.sum(power**2, axis=1))
+
+
+def correlate_sector(block: Block, subbands: Array, sector: Sector) -> tuple[Array, float]:
+    """Σ Re(Vᴴ r) over subbands for each trial shift of one calibrator, and Σ ‖v‖²."""
+    own = block.sky.owner == sector.source
+    residual, weight, norm = _weighted_residual(block, subbands, own)
+    trials = sector.shift_lm - block.sources.parameters[sector.source, SHIFT]
+    offsets = trials / block.nominal.relative_frequency[subbands, None, None] ** 2
+    correlations = np.zeros(len(trials))
+    for component in np.flatnonzero(own):
+        direction_lm = block.sky.direction[subbands, component, None, :2] + offsets
+        beams = beam_correlations(
+            residual, block.wavenumbers[subbands], direction_lm, block.antenna_enu_m
+        )
+        correlations += (weight * block.sky.unit_power[subbands, component]) @ beams
+    power = block.sky.unit_power[subbands][:, own].sum(axis=1)
+    return correlations, float(np.sum(weight * power**2 * norm))
+
+
+def correlate_sky(block: Block, subbands: Array, grid: SkyGrid) -> tuple[Array, float]:
+    """The same for a new source at each shift and pixel of an all-sky grid."""
+    residual, weight, norm = _weighted_residual(
+        block, subbands, np.zeros(len(block.sky.owner), bool)
+    )
+    power = block.nominal.spectrum(block.sources.reference)[subbands]
+    residual *= (weight * power).astype(residual.real.dtype)[:, None, None]
+    side = 2 * grid.half_width + 1
+    tracks = np.zeros((len(grid.shift_lm), side, side), np.float32)
+    for one, subband in zip(residual, subbands, strict=True):
+        frequency = block.nominal.relative_frequency[subband]
+        add_along_tracks(
+            tracks, one, block.wavenumbers[subband], frequency, block.antenna_enu_m, grid
+        )
+    return tracks.ravel(), float(np.sum(weight * power**2 * norm))
+
+
+def noise_bias(block: Block) -> Array:
+    """(subband,): σʳ - mean(σ̌), the paper's correction, as a median over spread directions."""
+    index = np.arange(_NOISE_DIRECTIONS)
+    spiral = np.sqrt((index + 0.5) / len(index)) * np.exp(1j * index * np.pi * (3 - np.sqrt(5)))
+    subbands = np.arange(len(block.gain))
+    direction_lm = np.tile(np.column_stack([spiral.real, spiral.imag]), (len(subbands), 1, 1))
+    amplitude = ratio(1.0, block.data.scale)
+    residual = block.residual(subbands, np.zeros(len(block.sky.owner), bool))
+    residual = residual * amplitude[:, :, None] * amplitude[:, None, :]
+    beams = beam_correlations(residual, block.wavenumbers, direction_lm, block.antenna_enu_m)
+    return ratio(np.median(beams, axis=1), np.count_nonzero(amplitude, axis=1))
+
+
+def sky_images(block: Block, subband: int) -> Array:
+    """(2, m, l): mean coherence toward each pixel, before and after the gains' phases are undone."""
+    matrix = block.data.load().matrix[subband]
+    phase = np.exp(1j * np.angle(block.gain[subband])).astype(matrix.dtype)
+    return all_sky_images(
+        np.stack([matrix, matrix * phase.conj()[:, None] * phase])
+        / max(int(block.data.row_entries[subband].sum()), 1),
+        block.wavenumbers[subband],
+        block.antenna_enu_m,
+    )
+
+
+def all_sky_images(matrices: Array, wavenumber: float, antenna_enu_m: Array) -> Array:
+    axis = np.linspace(-1, 1, IMAGE_PIXELS)
+    direction_lm = np.stack(np.meshgrid(axis, axis), axis=-1)
+    visible = np.sum(direction_lm**2, axis=-1) <= 1
+    images = np.full((len(matrices), IMAGE_PIXELS, IMAGE_PIXELS), np.nan, np.float16)
+    directions = np.broadcast_to(direction_lm[visible], (len(matrices), visible.sum(), 2))
+    wavenumbers = np.full(len(matrices), wavenumber)
+    images[:, visible] = beam_correlations(matrices, wavenumbers, directions, antenna_enu_m)
+    return images

@@ -1,0 +1,89 @@
+"""What an agent tells the center about each subband: at the start, in a survey, and at the end."""
+
+import numpy as np
+
+from paracal_agent.block import Block, Evaluation
+from paracal_agent.sky_steps import SourceTerms, noise_bias, sky_images
+from paracal_common.arrays import Array
+from paracal_common.gain_model import SmoothGains
+from paracal_common.messages import (
+    ErrorSums,
+    FinishRequest,
+    FinishResponse,
+    FreeGains,
+    OpenSolveRequest,
+    OpenSolveResponse,
+    SurveyResponse,
+)
+from paracal_common.signal_model import ratio, squared_modulus
+
+
+def opening(block: Block) -> OpenSolveResponse:
+    data = block.data
+    live = data.power > 0
+    log_power = np.log10(data.power, where=live, out=np.zeros(live.shape))
+    log_power -= ratio(log_power.sum(axis=1), live.sum(axis=1))[:, None]
+    return OpenSolveResponse(
+        log_power=np.where(live, log_power, np.nan).astype(np.float16),
+        coherence=ratio(data.row_energy.sum(axis=1), data.row_entries.sum(axis=1)),
+        invalid_entries=data.invalid_entries,
+    )
+
+
+def _self_noise(evaluation: Evaluation) -> Array:
+    """(subband, 1). It is thermal, so it matters less where the residual is larger."""
+    factor: Array = 1 + (evaluation.products.self_noise() - 1) / evaluation.fit.inflation
+    return factor[:, None]
+
+
+def _free_gains(block: Block, exact: bool) -> FreeGains:
+    evaluation = block.evaluate()
+    bandpass = block.bandpass[:, None]
+    gain = ratio(evaluation.weighted_gain, evaluation.weight * bandpass)
+    precision = np.sqrt(evaluation.weight / _self_noise(evaluation)) * bandpass
+    largest = precision.max(axis=1)
+    return FreeGains(
+        gain.astype(block.steering.dtype),
+        ratio(precision, largest[:, None]).astype(np.float32 if exact else np.float16),
+        largest,
+    )
+
+
+def survey(block: Block) -> SurveyResponse:
+    evaluation = block.evaluate()
+    weight = evaluation.subband_weight * block.used
+    free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
+    return SurveyResponse(
+        gains=_free_gains(block, exact=False),
+        subbands=evaluation.fit,
+        antenna_excess=weight @ (block.data.row_energy - block.thermal_rows()),
+        antenna_model=block.used @ free_model,
+    )
+
+
+def finish(
+    block: Block, smooth: SmoothGains | None, request: FinishRequest, opened: OpenSolveRequest
+) -> FinishResponse:
+    terms = SourceTerms(block, request.parameters)
+    evaluation = terms.evaluation
+    information = scatter = None
+    if smooth is not None:
+        weight = evaluation.weight * (block.bandpass**2 * block.used)[:, None]
+        information = smooth.curvature(weight)
+        scatter = smooth.curvature(weight * _self_noise(evaluation))
+    noise = block.noise_estimate()
+    if opened.options.noise_correction:
+        noise = np.maximum(noise + noise_bias(block)[:, None], 0)
+    images = None
+    if request.image_subband in range(block.subbands.start, block.subbands.stop):
+        assert request.image_subband is not None
+        images = sky_images(block, request.image_subband - block.subbands.start)
+    return FinishResponse(
+        noise_power=noise.astype(block.antenna_enu_m.dtype),
+        gains=_free_gains(block, exact=True) if smooth is None else None,
+        subbands=evaluation.fit,
+        sums=ErrorSums(
+            information, scatter, *terms.information_and_scatter(opened.sampled_baselines)
+        ),
+        images=images,
+    )

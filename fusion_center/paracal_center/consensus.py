@@ -1,0 +1,149 @@
+"""The center's step on the hidden variables of the gains (line 3 of Algorithm 1.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from paracal_center.state import GainModel
+from paracal_common.arrays import Array
+from paracal_common.gain_model import Basis, Consensus, Curvature, Gradient
+from paracal_common.signal_model import ratio
+
+# A polynomial can mimic a small delay, so a weak prior keeps each delay near the searched one.
+# This is its width, as a phase at the band's edge.
+_DELAY_PRIOR_RAD = 0.5
+_COMMON_STEP_RAD = 0.3
+_COMMON_PRIOR_RAD = 0.1
+
+
+def delay_prior_weight(basis: Basis) -> float:
+    return float(np.abs(basis.phase_per_delay).max() / _DELAY_PRIOR_RAD) ** 2
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """Each antenna's equations, with its delay eliminated."""
+
+    inverse: Array
+    """(antenna, term, term)."""
+    mimic: Array | None
+    """(antenna, term): the coefficients that come closest to a unit delay."""
+    delay_information: Array | None
+    """(antenna,): the curvature of a delay that the coefficients cannot absorb."""
+
+    @classmethod
+    def of(cls, curvature: Curvature, ridge: float = 1e-7) -> "NormalEquations":
+        matrices = curvature.matrices()
+        size = np.trace(matrices, axis1=1, axis2=2)[:, None, None]
+        identity = np.eye(matrices.shape[1])
+        inverse = ratio(np.linalg.inv(ratio(matrices, size) + ridge * identity), size)
+        if curvature.cross is None or curvature.delay is None:
+            return cls(inverse, None, None)
+        mimic = (inverse @ curvature.cross.T[..., None])[..., 0]
+        absorbed = np.vecdot(curvature.cross.T, mimic).real
+        return cls(inverse, mimic, np.maximum(curvature.delay - absorbed, 0) + ridge * absorbed)
+
+
+def consensus_step(
+    consensus: Consensus,
+    model: GainModel,
+    equations: NormalEquations,
+    gradient: Gradient,
+    prior_weight: float,
+) -> tuple[Consensus, float]:
+    """α += (Σ ρ b bᵀ)⁻¹ Σ b (y + ρ (g - B α)), with a Gauss-Newton step on the delays.
+
+    Also returns the step's squared length in the metric of ρ.
+    """
+    pull = gradient.coefficients.T
+    step = (equations.inverse @ pull[..., None])[..., 0]
+    length = float(np.vdot(pull, step).real)
+    delay_s = consensus.delay_s
+    if delay_s is not None and model.free_delay is not None:
+        assert equations.mimic is not None and equations.delay_information is not None
+        slope = gradient.delay - np.vecdot(equations.mimic, pull).real
+        slope -= prior_weight * (delay_s - model.searched_delay_s)
+        delay_step = ratio(slope, equations.delay_information + prior_weight) * model.free_delay
+        step = step - equations.mimic * delay_step[:, None]
+        length += float(slope @ delay_step)
+        delay_s = delay_s + delay_step
+    coefficients = (consensus.coefficients + step.T).astype(consensus.coefficients.dtype)
+    return Consensus(coefficients, delay_s), length
+
+
+def common_mode_step(
+    coefficients: Array,
+    gradient: Array,
+    terms: Array,
+    subband_weight: Array,
+    antenna_weight: Array,
+    free_bandpass: bool,
+    noise_share: float,
+) -> tuple[Array, float]:
+    """A (term, term) matrix that moves every antenna's coefficients along the nearly flat valley.
+
+    The data do not see a subband's common phase, nor its common scale under a free bandpass.
+    `consensus_step` takes them for as stiff as any other direction, and would creep along them
+    for hundreds of rounds. This is the rest of the Newton step, by Woodbury's identity, with the
+    weights taken as subband_weight x antenna_weight. Also returns the cost that it should save.
+    """
+    root = np.sqrt(subband_weight / subband_weight.sum())[:, None]
+    orthonormal, triangle = np.linalg.qr(root * terms)
+    whiten = np.linalg.pinv(triangle)
+    coefficients = coefficients.astype(np.complex128)
+    # K stand-in antennas carry all that the sums below need of the real ones.
+    strength, axes = np.linalg.eigh((coefficients * antenna_weight) @ coefficients.conj().T)
+    stand_ins = axes * np.sqrt(np.maximum(strength, 0))
+    gains = root * (terms @ stand_ins)
+    size = np.linalg.norm(gains, axis=1)
+    plain_step = orthonormal @ whiten.T @ gradient @ coefficients.conj().T
+    common = ratio(np.sum(plain_step * root * terms, axis=1), size)
+    unit = ratio(gains, size[:, None]).conj()
+    modes = (orthonormal[:, :, None] * unit[:, None, :]).reshape(len(terms), -1)
+    if not free_bandpass:
+        modes, common = np.concatenate([modes.real, modes.imag], axis=1), common.imag
+    shapes, overlap, _ = np.linalg.svd(modes, full_matrices=False)
+    stiffness = np.maximum(1 - overlap**2, 0)
+    damping = noise_share / (_COMMON_PRIOR_RAD**2 * strength.sum()) + 1e-10
+    along = (shapes.conj().T @ common) * (stiffness > 1e-12)
+    change = ratio(shapes @ (along / (stiffness + damping)), size)
+    typical = np.sqrt(np.sum(np.abs(change * size) ** 2) / np.sum(size**2))
+    shrink = min(1.0, _COMMON_STEP_RAD / max(typical, 1e-300))
+    change *= shrink
+    change /= np.maximum(np.abs(change), 1)
+    factor = np.exp(change if free_bandpass else 1j * change)
+    saving = shrink * float(np.sum(np.abs(along) ** 2 / (stiffness + damping)))
+    return whiten @ orthonormal.T @ (root * factor[:, None] * terms), saving
+
+
+def advance(
+    consensus: Consensus,
+    model: GainModel,
+    basis: Basis,
+    curvature: Curvature,
+    gradient: Gradient,
+    subband_weight: Array | None,
+    noise_share: float,
+) -> tuple[Consensus, float]:
+    """Both steps. `noise_share` scales the priors, so that exact data are fitted exactly."""
+    prior_weight = noise_share * delay_prior_weight(basis)
+    moved, length = consensus_step(
+        consensus, model, NormalEquations.of(curvature), gradient, prior_weight
+    )
+    antenna_weight = curvature.coefficients[0]
+    if model.terms == 1 or subband_weight is None or not antenna_weight.any():
+        return moved, length
+    turn, saving = common_mode_step(
+        consensus.coefficients,
+        gradient.coefficients,
+        basis.polynomial[:, : model.terms],
+        subband_weight,
+        antenna_weight,
+        model.free_bandpass,
+        noise_share,
+    )
+    # A saving that noise alone would give is not worth the rounds that it takes to settle.
+    if saving < 2 * noise_share:
+        return moved, length
+    coefficients = (turn @ moved.coefficients).astype(moved.coefficients.dtype)
+    return Consensus(coefficients, moved.delay_s), length + saving

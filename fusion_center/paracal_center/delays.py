@@ -1,0 +1,69 @@
+"""Each antenna's delay, by a Fourier search over its gains in every subband."""
+
+import numpy as np
+
+from paracal_center.survey import Survey
+from paracal_common.arrays import Array
+from paracal_common.signal_model import phasors, ratio, squared_modulus
+
+MAX_DELAY_S = 600e-9
+_OVERSAMPLING = 4
+_ALIAS_RESPONSE = 0.9
+
+
+def resolution_s(phase_per_delay: Array) -> float:
+    """One over the bandwidth."""
+    return float(2 * np.pi / np.ptp(phase_per_delay))
+
+
+def alias_period_s(phase_per_delay: Array) -> float | None:
+    """The least delay within the searched span that these subbands cannot tell from none."""
+    step = resolution_s(phase_per_delay) / 16
+    trials = np.arange(1, int(2 * MAX_DELAY_S / step) + 2) * step
+    response = np.abs(phasors(np.outer(trials, phase_per_delay).astype("f4")).mean(axis=1))
+    peaks = (response[1:-1] >= response[:-2]) & (response[1:-1] > response[2:])
+    aliases = np.flatnonzero(peaks & (response[1:-1] > _ALIAS_RESPONSE))
+    return float(trials[aliases[0] + 1]) if len(aliases) else None
+
+
+def _peak_delays(weighted: Array, phase_per_delay: Array, reach_s: float, step_s: float) -> Array:
+    trials = np.arange(-np.ceil(reach_s / step_s) - 1, np.ceil(reach_s / step_s) + 2) * step_s
+    kernel = phasors(np.outer(-trials, phase_per_delay).astype("f4"))
+    response = np.sqrt(squared_modulus(kernel @ weighted.astype(np.complex64)))
+    # Of aliases that fit alike, take the shortest.
+    peak = 1 + np.argmax(response[1:-1] * (1 - 1e-3 * np.abs(trials[1:-1, None]) / reach_s), axis=0)
+    antennas = np.arange(weighted.shape[1])
+    below, at, above = (response[peak + offset, antennas] for offset in (-1, 0, 1))
+    between = np.clip(ratio(above - below, 2 * (2 * at - below - above)), -1, 1)
+    result: Array = np.where(at > 0, trials[peak] + between * step_s, 0)
+    return result
+
+
+def search_delays(
+    survey: Survey, phase_per_delay: Array, common: Array | None = None
+) -> tuple[Array, Array]:
+    """Delays about their median, and each subband's common phase once they are taken out.
+
+    With `common`, the subbands are known to be in line already, and only short delays are tried.
+    """
+    live, antennas = survey.weight.any(axis=1), survey.weight.any(axis=0)
+    signal = survey.weight * squared_modulus(survey.gain)
+    # No subband may outvote the rest, as one that locked onto interference would.
+    strength = signal.sum(axis=1)
+    cap = np.minimum(ratio(float(np.quantile(strength[live], 0.75)), strength), 1)
+    weighted = survey.weight * cap[:, None].astype(signal.dtype) * survey.gain
+    resolution = resolution_s(phase_per_delay[live])
+    reaches = [3 * resolution]
+    if common is None:
+        unaliased = (alias_period_s(phase_per_delay[live]) or np.inf) / 2
+        reaches = [min(reach, unaliased) for reach in (2 * MAX_DELAY_S, MAX_DELAY_S, MAX_DELAY_S)]
+        common = survey.gain[:, np.log1p(signal).sum(axis=0).argmax()]
+    for reach in reaches:
+        aligned = weighted * phasors(-np.angle(common).astype(signal.dtype))[:, None]
+        delay_s = _peak_delays(aligned, phase_per_delay, reach, resolution / _OVERSAMPLING)
+        turn = phasors(np.outer(phase_per_delay, delay_s).astype(signal.dtype))
+        offset = ratio(np.vecdot(turn, aligned, axis=0), (survey.weight.T @ cap))
+        middle = np.median(delay_s[antennas])
+        common = np.vecdot(turn * offset, weighted) * phasors(phase_per_delay * middle)
+        delay_s = (delay_s - middle) * antennas
+    return delay_s, phasors(np.angle(common))

@@ -1,0 +1,105 @@
+"""Faults that show only against a fitted model."""
+
+import numpy as np
+
+from paracal_center.screening import Flags
+from paracal_center.survey import SmoothFit, Survey
+from paracal_common.arrays import Array
+from paracal_common.signal_model import ratio, squared_modulus
+
+INTERFERENCE = "interference"
+NO_SIGNAL = "no sky signal"
+
+_SWAMPED = 10.0
+_DETECTED_SIGMA = 3.0
+_CHANCE_SIGMA = 4.0
+# How far above the limit of detection a typical antenna must be, for absence to mean anything.
+_CLEAR_MARGIN = 8.0
+_OUTLIER = 25.0
+_UNEXPLAINED = 0.1
+
+
+def _chance(count: Array | float) -> Array:
+    """What a sum of `count` unit exponentials stays below (Wilson and Hilferty's cube root)."""
+    count = np.maximum(count, 1)
+    result: Array = count * (1 - 1 / (9 * count) + _CHANCE_SIGMA / (3 * np.sqrt(count))) ** 3
+    return result
+
+
+def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
+    """Leave out subbands in which the sky is swamped or absent.
+
+    Free gains will fit an interferer as readily as the sky, so only a smooth model can clear a
+    subband that was left out before.
+    """
+    fit, used = survey.subbands, ~flags.subband_mask
+    if smooth:
+        flags.subbands = {
+            row: reason
+            for row, reason in flags.subbands.items()
+            if reason not in (INTERFERENCE, NO_SIGNAL)
+        }
+    unexplained = ratio(fit.residual - fit.thermal, fit.model)
+    limit = _SWAMPED * max(float(np.median(unexplained[used])), 0.3)
+    flags.flag_subbands((unexplained > limit) & (fit.inflation > 3), INTERFERENCE)
+    # Free gains make even noise look this significant.
+    least = _DETECTED_SIGMA if smooth else 2.5 * np.sqrt(np.sum(~flags.samples, axis=1) / 2)
+    clear = np.quantile(fit.significance[used], 0.75) > 3 * least
+    flags.flag_subbands((fit.significance < least) & clear, NO_SIGNAL)
+
+
+def review_antennas(flags: Flags, survey: Survey, fit: SmoothFit | None) -> None:
+    """Flag antennas that do not see the sky or follow the model, and single bad samples."""
+    count = np.count_nonzero(survey.weight, axis=0)
+    live = count > 0
+    signal = survey.weight * squared_modulus(survey.gain)
+    # An antenna without sky has only thermal noise, however much sky the others leave unexplained.
+    inflation = survey.subbands.inflation[:, None]
+    detected, limit = np.sum(signal * inflation, axis=0), _chance(count)
+    absent = (detected < limit) & (
+        np.median(detected[live]) - count > _CLEAR_MARGIN * (limit - count)
+    )
+    if fit is not None:
+        misfit = fit.misfit(survey)
+        coherent = np.sum((signal - misfit) * inflation, axis=0)
+        trials = 0 if fit.model.free_delay is None else np.log(4 * len(signal))
+        coherent_limit = _chance(fit.model.terms) + trials
+        clear = np.median(coherent[live]) > _CLEAR_MARGIN * coherent_limit
+        absent = (absent | clear) & (detected < limit) & (coherent < coherent_limit)
+    flags.flag_antennas(live & absent, NO_SIGNAL)
+
+    # Crosstalk or oscillation correlates with the other antennas, but not as the sky does.
+    explained = ratio(survey.antenna_model, survey.antenna_excess)
+    loud = survey.antenna_excess * float(np.median(explained[live])) > _CLEAR_MARGIN * limit
+    foreign = explained < _UNEXPLAINED * np.median(explained[live])
+    flags.flag_antennas(live & loud & foreign, NO_SIGNAL)
+
+    if fit is None:
+        typical = np.median(signal[:, live], axis=1, keepdims=True)
+        usual = np.median(ratio(signal, typical), axis=0)
+        dropout = (signal * inflation < _chance(1)) & (usual * typical > _CLEAR_MARGIN * _chance(1))
+        flags.samples = flags.samples | (dropout & (survey.weight > 0))
+        return
+    usual = max(1.0, float(np.median(misfit[survey.weight > 0])) / np.log(2))
+    modelled = survey.weight * squared_modulus(survey.gain - fit.residual)
+    stray = (misfit > _OUTLIER * usual) & (misfit > 0.25 * modelled)
+    excess = np.sum(misfit * ~stray, axis=0) - usual * _chance(count)
+    erratic = (stray.sum(axis=0) > count / 3) | (excess > 0.25 * np.sum(modelled * ~stray, axis=0))
+    if np.sum(erratic & live) < live.sum() / 4:  # else the model is at fault, not the antennas
+        flags.flag_antennas(live & erratic, "its gain does not follow the smooth model")
+        flags.samples = flags.samples | stray
+
+
+def unmodelled_variance(survey: Survey, fit: SmoothFit) -> Array:
+    """(antenna,): the squared relative misfit of each antenna's gain, beyond what noise gives."""
+    count = np.count_nonzero(survey.weight, axis=0)
+    misfit = fit.misfit(survey).sum(axis=0)
+    freedom = np.maximum(count - fit.model.terms, 0)
+    signal = np.sum(survey.weight * squared_modulus(survey.gain), axis=0)
+    if misfit.sum() > _chance(freedom.sum()):
+        shared = (misfit.sum() - freedom.sum()) / signal.sum()
+    else:
+        shared = 0.0
+    own = ratio(misfit - freedom, signal) * (misfit > _chance(freedom))
+    typical = float(np.median(ratio(misfit - freedom, signal)[count > 0]))
+    return np.maximum(own, min(shared, max(typical, 0.0)))

@@ -1,0 +1,77 @@
+"""The center's side of the gain estimation (Algorithm 1.2)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from paracal_center.consensus import advance
+from paracal_center.state import Change, State
+from paracal_common.gain_model import Curvature
+from paracal_common.messages import GainStepRequest, GainStepResponse
+from paracal_common.parts import total
+
+_MAX_ROUNDS = 40
+# ρ is set anew when it has strayed this far from the data's curvature.
+_PENALTY_DRIFT = 0.05
+
+
+class GainFit:
+    """Rounds of ADMM under the state's current gain model."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._penalty: Curvature | None = None
+        self._refresh = True
+
+    def estimate(self, settled: Callable[[Change], bool]) -> Change:
+        """Go on until a round is `settled`. Returns the largest change of a round."""
+        largest = Change(0.0, 0.0)
+        for inner in range(1, _MAX_ROUNDS + 1):
+            change = self.round(inner)
+            largest = max(largest, change)
+            if settled(change):
+                break
+        return largest
+
+    def round(self, inner: int = 1) -> Change:
+        state = self._state
+        reply = total(state.session.ask(GainStepRequest(state.update(), self._refresh)))
+        state.misfit = reply.misfit
+        for local, residual in enumerate(reply.local_residuals, 1):
+            state.history.record("local_gain", residual / state.n_subbands, inner, local)
+        samples = state.n_subbands * state.n_antennas
+        if state.consensus is None:
+            squared, parameters = reply.distance, samples
+        else:
+            parameters = state.model.terms * state.n_antennas
+            squared = max(self._agree(reply, inner), reply.distance * parameters / samples)
+        return Change(
+            float(np.sqrt(squared / parameters)), float(np.sqrt(squared / (reply.signal or 1)))
+        )
+
+    def _agree(self, reply: GainStepResponse, inner: int) -> float:
+        """Update the consensus. Returns its squared distance from where it is heading, in σ²."""
+        state, options = self._state, self._state.band.options
+        self._penalty = reply.penalty or self._penalty
+        old = state.consensus
+        assert old is not None and reply.gradient is not None and self._penalty is not None
+        state.consensus, length = advance(
+            old,
+            state.model,
+            state.band.basis,
+            self._penalty,
+            reply.gradient,
+            state.subband_weight if options.rho_scale == 1 else None,
+            state.noise_share * options.rho_scale,
+        )
+        squared = length / (2 * options.rho_scale)
+        self._refresh = (
+            reply.penalty_drift > _PENALTY_DRIFT * reply.weight
+            or squared > _PENALTY_DRIFT**2 * reply.signal
+        )
+        dual = np.linalg.norm(state.consensus.coefficients - old.coefficients)
+        state.history.record("primal", reply.primal_residual / state.n_subbands, inner)
+        state.history.record("dual", float(dual) / np.sqrt(state.n_antennas), inner)
+        # Away from the best ρ and relaxation, a round covers only part of the way.
+        pace = options.relaxation * min(options.rho_scale, 1) / (1 + options.rho_scale)
+        return squared / pace**2

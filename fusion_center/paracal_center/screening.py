@@ -1,0 +1,132 @@
+"""What to leave out before any fit: short baselines, dead and loud inputs, interference."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.errors import InputError
+from paracal_common.messages import OpenSolveResponse
+from paracal_common.options import Options
+from paracal_common.problem import Problem
+from paracal_common.signal_model import SPEED_OF_LIGHT
+
+# The Galaxy swamps baselines shorter than both of these.
+_CUT_WAVELENGTHS = 4.0
+_CUT_M = 30.0
+_KEPT_SHARE = 0.25
+LEAST_ANTENNAS = 4
+_LEAST_BASELINES = 3
+
+_LOUD = 30.0
+_SILENT = 1e-5
+_JUMP = 8.0
+_INTERFERENCE = 20.0
+
+
+@dataclass
+class Flags:
+    """What is left out of a band's fit, and why."""
+
+    samples: Array
+    """(subband, antenna) bool."""
+    antennas: dict[int, str] = field(default_factory=dict)
+    subbands: dict[int, str] = field(default_factory=dict)
+
+    def flag_antennas(self, which: Array, reason: str) -> None:
+        for antenna in np.flatnonzero(which):
+            self.antennas.setdefault(int(antenna), reason)
+        self.samples = self.samples | which
+
+    def flag_subbands(self, which: Array, reason: str) -> None:
+        for subband in np.flatnonzero(which):
+            self.subbands.setdefault(int(subband), reason)
+
+    @property
+    def antenna_mask(self) -> Array:
+        return np.isin(np.arange(self.samples.shape[1]), list(self.antennas))
+
+    @property
+    def subband_mask(self) -> Array:
+        return np.isin(np.arange(len(self.samples)), list(self.subbands))
+
+
+def baseline_cut(problem: Problem, options: Options, subbands: Array) -> tuple[Array, Array]:
+    """The shortest baseline to use in each subband, and the samples that it leaves too few."""
+    wavelength = SPEED_OF_LIGHT / problem.frequency_hz[subbands]
+    usable = ~problem.flagged_antennas
+    if usable.sum() < LEAST_ANTENNAS:
+        raise InputError(
+            f"Only {usable.sum()} antennas are left to calibrate, and it takes {LEAST_ANTENNAS}. "
+            "Flag fewer, or select more."
+        )
+    stranded = np.zeros((len(subbands), len(usable)), bool)
+    chosen = options.min_baseline_wavelengths is not None or options.min_baseline_m is not None
+    if problem.sky.listed and not chosen:
+        return np.zeros(len(subbands)), stranded
+    positions = problem.antenna_enu_m
+    longest_first = -np.sort(-np.linalg.norm(positions[:, None] - positions[usable], axis=-1))
+    if not chosen:
+        kept = min(max(int(_KEPT_SHARE * usable.sum()), 8), usable.sum() - 1)
+        most = 0.999 * longest_first[usable, kept - 1].min()
+        return np.minimum(_CUT_WAVELENGTHS * wavelength, min(_CUT_M, most)), stranded
+    cut = np.maximum(
+        (options.min_baseline_wavelengths or 0) * wavelength, options.min_baseline_m or 0
+    )
+    stranded = longest_first[:, _LEAST_BASELINES - 1] < cut[:, None]
+    left = np.sum(~stranded & usable, axis=1)
+    starved = left < max(LEAST_ANTENNAS, 0.75 * usable.sum())
+    if starved.all():
+        raise InputError(
+            f"The baseline cut of {cut.min():.1f} m leaves only {left.max()} of {usable.sum()} "
+            f"antennas with {_LEAST_BASELINES} baselines or more (the longest is "
+            f"{longest_first[usable].max():.1f} m). Lower --min-baseline-m or "
+            "--min-baseline-wavelengths."
+        )
+    return cut, stranded | starved[:, None]
+
+
+def _median(values: Array, axis: int) -> Array:
+    """Of the finite values; NaN where there are none."""
+    ordered = np.sort(values, axis=axis)
+    count = np.isfinite(values).sum(axis=axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, (count - end) // 2, axis) for end in (1, 0))
+    middle: Array = (low + high) / 2
+    return middle
+
+
+def _running_median(values: Array) -> Array:
+    reach = max(3, len(values) // 4)
+    padded = np.pad(values, reach, "reflect" if len(values) > 1 else "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
+    result: Array = np.median(windows, axis=1)
+    return result
+
+
+def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
+    level = opened.log_power.astype(np.float32)
+    level[:, by_user] = np.nan
+    level -= _median(level, axis=1)
+    dead = ~(level > np.log10(_SILENT))
+    flags = Flags(dead | stranded)
+    flags.flag_antennas(by_user, "flagged on request")
+    empty = (np.sum(~dead, axis=1) < LEAST_ANTENNAS) | ~(opened.coherence > 0)
+    flags.flag_subbands(empty, "empty")
+    flags.flag_subbands(stranded.all(axis=1), "too few baselines after the cut")
+    rows = ~flags.subband_mask
+    if not rows.any():
+        return flags
+
+    usual = _median(np.where(dead, np.nan, level)[rows], axis=0)[0]
+    flags.flag_antennas(dead[rows].all(axis=0), "no power")
+    flags.flag_antennas(usual > np.log10(_LOUD), "far louder than the others")
+    flags.flag_antennas(stranded[rows].all(axis=0), "too few baselines after the cut")
+    flags.samples |= np.abs(level - usual) > np.log10(_JUMP)
+
+    coherence = opened.coherence[rows]
+    swamped = np.zeros(len(rows), bool)
+    swamped[rows] = coherence > _INTERFERENCE * _running_median(coherence)
+    # Two subbands cannot outvote each other.
+    flags.flag_subbands(swamped & (rows.sum() > 2), "interference")
+    flags.flag_subbands(np.sum(~flags.samples, axis=1) < LEAST_ANTENNAS, "empty")
+    return flags

@@ -1,0 +1,132 @@
+"""The center's side of a fit in progress."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from paracal_center.band import Band
+from paracal_center.session import Session
+from paracal_common.arrays import Array
+from paracal_common.gain_model import Consensus
+from paracal_common.messages import Misfit, StartGainsRequest, Update
+from paracal_common.signal_model import Sources
+
+
+@dataclass(frozen=True)
+class GainModel:
+    terms: int
+    """Zero for gains that are free in every subband."""
+    free_bandpass: bool = True
+    free_delay: Array | None = None
+    """(antenna,) bool: whose delay is fitted."""
+    searched_delay_s: Array | None = None
+    """(antenna,): what the Fourier search found, and the fit stays near."""
+
+    @property
+    def name(self) -> str:
+        if not self.terms:
+            return "per-subband"
+        return "delay" if self.free_bandpass else "polynomial"
+
+    def real_parameters(self, subbands: int, antennas: int) -> int:
+        if not self.terms:
+            return 2 * subbands * antennas
+        delays = 0 if self.free_delay is None else int(self.free_delay.sum())
+        return 2 * self.terms * antennas + delays + subbands * self.free_bandpass
+
+
+PER_SUBBAND = GainModel(terms=0)
+
+
+class Change(NamedTuple):
+    """The size of a step."""
+
+    in_sigma: float
+    """RMS over the parameters, in units of their statistical error."""
+    relative: float
+
+
+@dataclass
+class History:
+    """The paper's residuals, as `SlotResult.residuals` describes them."""
+
+    iteration: int = 0
+    rows: dict[str, list[tuple[int, int, int, float]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+
+    def record(self, name: str, value: float, inner: int = 0, local: int = 0) -> None:
+        self.rows[name].append((self.iteration, inner, local, value))
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: np.array(rows, float) for name, rows in self.rows.items()}
+
+
+class State:
+    """The current estimates, and which of them the agents have yet to hear of."""
+
+    def __init__(self, session: Session, sources: Sources) -> None:
+        self.session = session
+        self.sources = sources
+        self.model = PER_SUBBAND
+        self.consensus: Consensus | None = None
+        self.subband_weight: Array | None = None
+        """(subband,): the gains' weight in each subband, once a survey has measured it."""
+        self.misfit = Misfit(residual=1.0, thermal=1.0, data=1.0, deviance=0.0)
+        self.history = History()
+        self.n_antennas = self.band.n_antennas
+        """How many are in use."""
+        self._sent = Update()
+
+    @property
+    def band(self) -> Band:
+        return self.session.band
+
+    @property
+    def n_subbands(self) -> int:
+        return max(int(self.session.used.sum()), 1)
+
+    @property
+    def noise_share(self) -> float:
+        """The residual over the stated noise, if it is less: near zero for exact covariances."""
+        return min(1.0, self.misfit.residual / max(self.misfit.thermal, 1.0))
+
+    @property
+    def explained(self) -> float:
+        """The share of the power above the noise that the model explains."""
+        misfit = self.misfit
+        signal = misfit.data - min(misfit.thermal, misfit.residual)
+        return float(np.clip((misfit.data - misfit.residual) / signal, 0, 1)) if signal > 0 else 0.0
+
+    def update(self) -> Update:
+        """What to send with the next request."""
+        sent, self._sent = self._sent, Update(self.sources, self.consensus)
+        return Update(
+            None if self.sources is sent.sources else self.sources,
+            None if self.consensus is sent.consensus else self.consensus,
+        )
+
+    def start_gains(
+        self,
+        model: GainModel,
+        consensus: Consensus | None = None,
+        *,
+        bandpass: Array | None = None,
+        cold_iterations: int = 0,
+    ) -> None:
+        """Switch the gain model. Free gains carry on from the last ones, unless started cold."""
+        self.model, self.consensus = model, consensus
+        update = Update(self.update().sources, consensus)
+        self.session.ask_each(
+            [
+                StartGainsRequest(
+                    update,
+                    None if bandpass is None else bandpass[rows],
+                    model.free_bandpass,
+                    cold_iterations,
+                )
+                for rows in self.session.shares
+            ]
+        )

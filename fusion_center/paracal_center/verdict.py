@@ -1,0 +1,147 @@
+"""Whether a solution can be trusted, and if not, what the operator can do about it."""
+
+from collections import Counter
+
+import numpy as np
+
+from paracal_center.algorithm import Outcome
+from paracal_center.delays import alias_period_s
+from paracal_center.estimates import Estimates, ModelErrors
+from paracal_center.screening import Flags
+from paracal_center.source_fit import SECTOR_MARGIN, apparent_power
+from paracal_center.start import Start
+from paracal_center.state import State
+from paracal_center.visibility import Sightings
+from paracal_common.signal_model import SHIFT
+
+# Fitted to pure noise, gains explain up to 2 of χ² for each real parameter.
+_LEAST_SIGNAL_PER_PARAMETER = 3.25
+_LEAST_EXPLAINED_LISTED = 0.5
+_LEAST_EXPLAINED = 0.1
+_MOST_MISFIT = 0.1
+_CLEARLY_BETTER = 0.05
+
+
+def mirror_is_better(start: Start, mirror: Start) -> bool:
+    """Whether the other phase sign fits clearly better, or as well with far saner gains."""
+    chance = 10 / start.entries**0.75
+    advantage = start.deviance - mirror.deviance
+    if advantage > max(_CLEARLY_BETTER, chance):
+        return True
+    # With one or two sources both signs fit, but the wrong one twists the gains' phases.
+    saner = mirror.aligned and mirror.alignment > 4 * start.alignment
+    return saner and advantage > -max(_CLEARLY_BETTER, chance)
+
+
+def _signal_reasons(state: State) -> list[str]:
+    misfit, model = state.misfit, state.model
+    parameters = float(model.real_parameters(state.n_subbands, state.n_antennas))
+    if model.free_delay is not None:
+        parameters += model.free_delay.sum() * np.log(4 * state.n_subbands) / 2
+    if -misfit.deviance < _LEAST_SIGNAL_PER_PARAMETER * parameters:
+        return [
+            "No calibrator stands out from the noise: the gains explain no more than they would "
+            "of pure noise. Check that the antennas were on, or integrate for longer."
+        ]
+    least = _LEAST_EXPLAINED_LISTED if state.band.problem.sky.listed else _LEAST_EXPLAINED
+    if state.explained < least and misfit.residual > 1.1 * misfit.thermal:
+        return [
+            f"The calibrators explain only {state.explained:.0%} of the correlated power. Check "
+            "the antenna positions, frequencies and sky, and look for interference."
+        ]
+    return []
+
+
+def _sky_reasons(state: State, seen: Sightings, estimates: Estimates) -> list[str]:
+    band, sources = state.band, state.sources
+    sky, names = band.problem.sky, band.problem.sky.names
+    advice = (
+        "Check its direction and power, or widen --sector."
+        if sky.listed
+        else "Check the station, antenna set, frequency and time, and look for interference."
+    )
+    reasons = [
+        f"{names[index]} should be seen beside {names[sources.reference]}, but appears at only "
+        f"{share:.0%} of its expected power. {advice}"
+        for index, share in seen.missing.items()
+    ]
+    power = apparent_power(band, sources)
+    if np.any(power[len(names) :] > power[: len(names)].max()):
+        east, north = estimates.sources.direction_lm[power.argmax()]
+        reasons.append(
+            f"An unlisted source near (l, m) = ({east:.2f}, {north:.2f}) outshines every "
+            "calibrator. Add it to the sky, or leave out the interference."
+        )
+    if sky.listed and band.sector > 0:
+        reach = np.abs(sources.parameters[:, SHIFT]).max(axis=1)
+        reasons += [
+            f"{names[index]} is shifted past the edge of its sector. Widen --sector."
+            for index in seen.confirming
+            if reach[index] >= SECTOR_MARGIN * band.sector
+        ]
+    return reasons
+
+
+def find_reasons(
+    state: State,
+    flags: Flags,
+    outcome: Outcome,
+    seen: Sightings,
+    estimates: Estimates,
+    model_errors: ModelErrors,
+    mirrored: bool,
+) -> list[str]:
+    """Why the solution should not be trusted; empty if it can be."""
+    options = state.band.options
+    reasons = []
+    if mirrored:
+        change = "without" if options.conjugate else "with"
+        reasons.append(
+            f"The data fit clearly better with the other phase sign. Run again {change} "
+            "--conjugate."
+        )
+    no_signal = _signal_reasons(state)
+    reasons += no_signal + _sky_reasons(state, seen, estimates)
+    misfit = float(np.sqrt(np.median(model_errors.unmodelled)))
+    if misfit > _MOST_MISFIT and options.gain_model != "auto":
+        reasons.append(
+            f"The gains stray from the {state.model.name} model by {misfit:.0%}. Try "
+            "--gain-model auto, without --terms."
+        )
+    offered = ~state.band.problem.flagged_antennas
+    lost = np.sum(flags.antenna_mask & offered)
+    if lost > offered.sum() / 2:
+        reasons.append(f"{lost} of {offered.sum()} antennas are faulty. Check the station.")
+    if not outcome.converged and not no_signal:
+        reasons.append(
+            f"The fit did not converge in {options.max_iterations} iterations. Raise "
+            "--max-iterations, or loosen --tolerance."
+        )
+    return reasons
+
+
+def find_notes(state: State, flags: Flags, seen: Sightings) -> list[str]:
+    band, model = state.band, state.model
+    options, sky = band.options, band.problem.sky
+    notes = []
+    if options.gain_model == "auto" or (model.terms and options.terms != model.terms):
+        terms = f" with {model.terms} term{'s' * (model.terms > 1)}" if model.terms else ""
+        notes.append(f"Chose the {model.name} gain model{terms}.")
+    if model.free_delay is not None:
+        period = alias_period_s(band.basis.phase_per_delay[state.session.used])
+        if period is not None:
+            notes.append(
+                f"Delays are ambiguous: these subbands cannot tell apart delays that differ by "
+                f"{period * 1e9:.0f} ns."
+            )
+    for reason, count in Counter(flags.subbands.values()).items():
+        notes.append(f"Left out {count} subband{'s' * (count > 1)}: {reason}.")
+    if not seen.confirming and not seen.missing:
+        notes.append(
+            f"No second calibrator is bright enough to confirm the fit on "
+            f"{sky.names[state.sources.reference]}; it rests on the given positions and time."
+        )
+    weak = len(state.sources.parameters) - len(sky.names)
+    if weak and weak >= options.max_weak_sources:
+        notes.append(f"Stopped at the cap of {weak} weak sources (--max-weak-sources).")
+    return notes

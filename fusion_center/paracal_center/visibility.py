@@ -1,0 +1,61 @@
+"""Whether the calibrators that should be seen are seen: the test that gains cannot fake."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from paracal_center.source_fit import apparent_power
+from paracal_center.state import State
+from paracal_common.arrays import Array
+from paracal_common.signal_model import GAIN, SLOPE
+
+# A calibrator should be seen if its expected power stands this far above its error...
+_EXPECTED_SIGMA = 8.0
+# ...and, on a real sky, is not lost in the reference's sidelobes or near the horizon.
+_EXPECTED_SHARE = 0.15
+_LEAST_ELEVATION_DEG = 20.0
+# Published fluxes and element beams are each good to a factor of two or so.
+_MISSING_SHARE = 0.15
+_SEEN_SIGMA = 4.0
+_BESIDE_FLARE_SIGMA = 10.0
+
+
+@dataclass(frozen=True)
+class Sightings:
+    missing: dict[int, float]
+    """Calibrators that should be seen and are not, with their share of the expected power."""
+    confirming: tuple[int, ...]
+    """Calibrators other than the reference that appear as they should."""
+
+
+def sightings(state: State, gain_sigma: Array) -> Sightings:
+    band, sources = state.band, state.sources
+    sky, reference = band.problem.sky, sources.reference
+    count = len(sky.names)
+    expected = sources.parameters[:count].copy()
+    expected[:, GAIN] = sky.expected_gain / sky.expected_gain[reference]
+    expected[:, SLOPE] = 0
+    expected_power = apparent_power(band, replace(sources, parameters=expected))
+    share = apparent_power(band, sources)[:count] / np.maximum(expected_power, 1e-300)
+    significance = sources.parameters[:count, GAIN] / gain_sigma[:count]
+
+    others = np.arange(count) != reference
+    due = others & (expected[:, GAIN] > _EXPECTED_SIGMA * gain_sigma[:count])
+    seen = (share > _MISSING_SHARE) & (significance > _SEEN_SIGMA)
+    if sky.listed:
+        # Directional gains may be anything; a faint calibrator is suspect only beside a misfit.
+        seen |= (significance > 2 * _SEEN_SIGMA) & (state.explained > 0.9)
+    else:
+        first_point = np.searchsorted(sky.owner, np.arange(count))
+        from_zenith = np.linalg.norm(band.nominal.direction_lm[0, first_point], axis=1)
+        due &= from_zenith < np.cos(np.radians(_LEAST_ELEVATION_DEG))
+        prominent = expected_power > _EXPECTED_SHARE
+        if sky.variable[reference]:
+            seen |= significance > _BESIDE_FLARE_SIGMA
+            due = others & (from_zenith < np.cos(np.radians(_LEAST_ELEVATION_DEG)))
+        due &= prominent
+        seen &= prominent
+    return Sightings(
+        {int(index): float(share[index]) for index in np.flatnonzero(due & ~seen)},
+        tuple(int(index) for index in np.flatnonzero(others & seen)),
+    )

@@ -1,0 +1,132 @@
+"""Finding the sources that nobody listed, so that they are fitted rather than taken for noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from paracal_center.algorithm import Outcome, calibrate, rough_tolerance
+from paracal_center.source_fit import apparent_power, weak_sources_shift
+from paracal_center.state import State
+from paracal_center.thresholding import Peaks, find_peaks, search_subbands, square_grid
+from paracal_common.arrays import Array
+from paracal_common.messages import SkyGrid
+from paracal_common.signal_model import DIRECTION, GAIN, N_PARAMETERS, SHIFT, apparent_sky
+
+DETECTION_SIGMA = 6.0
+_KEEP_SIGMA = 4.0
+_MAX_HALF_WIDTH = 100
+_MAX_TRACK_STEPS = 4
+_MAX_SEARCHES = 8
+# One search takes all separate peaks down to this share of the strongest: above its sidelobes.
+_BATCH_FRACTION = 0.5
+# A peak that holds less of the unexplained power than this is a ripple on diffuse emission.
+_LEAST_SHARE = 0.01
+
+
+def _sky_grid(state: State) -> SkyGrid:
+    band, rows = state.band, search_subbands(state)
+    pixel = float(band.beam[rows].min()) / 2
+    stretch = band.nominal.relative_frequency[rows] ** -2.0
+    pivot = float(np.median(stretch))
+    steps = 0
+    if weak_sources_shift(band):
+        smear = np.mean(np.abs(stretch - pivot) / band.beam[rows])
+        steps = int(np.clip(np.rint(band.sector * smear / 0.35), 0, _MAX_TRACK_STEPS))
+    shifts = square_grid(band.sector * steps / (steps + 0.5), steps)
+    half_width = int(np.ceil((1 + min(0.1, band.sector * pivot)) / pixel))
+    centre = np.zeros(2)
+    if half_width > _MAX_HALF_WIDTH:
+        # An array this large sees only a patch of sky, around the source that it tracks.
+        half_width = _MAX_HALF_WIDTH
+        if half_width * pixel < 0.9:
+            nominal = band.nominal
+            centre = nominal.direction_lm[rows[0], nominal.owner == state.sources.reference][0]
+    return SkyGrid(centre, pixel, half_width, shifts, pivot)
+
+
+def _tracks(state: State, rows: Array) -> tuple[Array, Array]:
+    """Each component's owner, and its (subband, component) position, as l + jm in beams."""
+    sky = apparent_sky(state.band.nominal.take(rows), state.sources)
+    position = sky.direction[..., 0] + 1j * sky.direction[..., 1]
+    return sky.owner, position / state.band.beam[rows, None]
+
+
+def _new_sources(state: State, grid: SkyGrid, peaks: Peaks, room: int) -> Array:
+    """(source, parameter): the strongest peaks that stand apart."""
+    band, rows = state.band, search_subbands(state)
+    side = 2 * grid.half_width + 1
+    track, north, east = np.unravel_index(peaks.index, (len(grid.shift_lm), side, side))
+    shift = grid.shift_lm[track]
+    at_pivot = grid.centre_lm + grid.pixel * (np.column_stack([east, north]) - grid.half_width)
+    direction = at_pivot - grid.pivot * shift
+    stretch = band.nominal.relative_frequency[rows, None] ** -2.0
+    paths = (direction @ [1, 1j] + stretch * (shift @ [1, 1j])) / band.beam[rows, None]
+    open_sky = np.linalg.norm(direction, axis=1) < 1.15
+    for known in _tracks(state, rows)[1].T:
+        open_sky &= np.mean(np.abs(paths - known[:, None]), axis=0) > 0.7
+    chosen: list[int] = []
+    while open_sky.any() and len(chosen) < room:
+        chosen.append(int(open_sky.argmax()))
+        open_sky &= np.min(np.abs(paths - paths[:, chosen[-1], None]), axis=0) > 2
+    parameters = np.zeros((len(chosen), N_PARAMETERS))
+    parameters[:, GAIN] = peaks.gain[chosen]
+    parameters[:, SHIFT] = shift[chosen]
+    parameters[:, DIRECTION] = direction[chosen]
+    return parameters
+
+
+def prune(state: State, outcome: Outcome) -> bool:
+    """Drop weak sources that faded, or ran into a brighter one. Returns whether any went."""
+    sources, calibrators = state.sources, state.band.nominal.n_calibrators
+    keep = sources.parameters[:, GAIN] > _KEEP_SIGMA * outcome.gain_sigma
+    keep[:calibrators] = True
+    owner, paths = _tracks(state, search_subbands(state))
+    rank = np.where(np.arange(len(keep)) < calibrators, np.inf, sources.parameters[:, GAIN])
+    for component in np.flatnonzero(owner >= calibrators):
+        source = owner[component]
+        close = np.mean(np.abs(paths - paths[:, component, None]), axis=0) < 0.35
+        keep[source] &= not np.any(close & (rank[owner] > rank[source]))
+    if keep.all():
+        return False
+    state.sources = replace(sources, parameters=sources.parameters[keep])
+    return True
+
+
+def _least_significance(state: State) -> float:
+    misfit = state.misfit
+    searched = misfit.thermal * len(search_subbands(state)) / state.n_subbands
+    unexplained = searched * max(0.0, 1 - misfit.thermal / misfit.residual)
+    return max(DETECTION_SIGMA, float(np.sqrt(_LEAST_SHARE * unexplained)))
+
+
+def add_weak_sources(state: State) -> bool:
+    """Search and fit until nothing significant is left. Returns whether any source was added."""
+    options, calibrators = state.band.options, state.band.nominal.n_calibrators
+    at_start = len(state.sources.parameters)
+    grid = _sky_grid(state)
+    size = len(grid.shift_lm) * (2 * grid.half_width + 1) ** 2
+    for _ in range(_MAX_SEARCHES if options.weak_sources else 0):
+        count = len(state.sources.parameters)
+        room = options.max_weak_sources + calibrators - count
+        if room <= 0:
+            break
+        peaks = find_peaks(state, grid, size, _least_significance(state), _BATCH_FRACTION)
+        found = _new_sources(state, grid, peaks, room)
+        if not len(found):
+            break
+        parameters = np.concatenate([state.sources.parameters, found])
+        state.sources = replace(state.sources, parameters=parameters)
+        if prune(state, calibrate(state, rough_tolerance(state), 4)):
+            calibrate(state, rough_tolerance(state), 2)
+        if len(state.sources.parameters) <= count:
+            break
+    return len(state.sources.parameters) > at_start
+
+
+def sort_weak_sources(state: State) -> None:
+    """Brightest first."""
+    calibrators = state.band.nominal.n_calibrators
+    order = calibrators + np.argsort(-apparent_power(state.band, state.sources)[calibrators:])
+    if np.any(np.diff(order) < 0):
+        parameters = state.sources.parameters[np.r_[np.arange(calibrators), order]]
+        state.sources = replace(state.sources, parameters=parameters)
