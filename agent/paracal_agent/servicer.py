@@ -35,7 +35,8 @@ class AgentServicer:
             "ListSubbands": self._list_subbands,
             "GetStatus": self._get_status,
             "RenewLeases": self._renew_leases,
-        } | {step.name: partial(self._step, step) for step in STEPS.values()}
+            **{step.name: partial(self._step, step) for step in STEPS.values()},
+        }
         handlers: dict[str, Any] = {}
         for method in SERVICE.methods:
             make: Any = grpc.unary_unary_rpc_method_handler

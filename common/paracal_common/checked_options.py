@@ -27,6 +27,8 @@ def check_options(model: type[Model], values: Mapping[str, Any], *, flags: bool 
             if fault["type"] == "extra_forbidden" and len(fault["loc"]) == 1:
                 near = difflib.get_close_matches(field, model.model_fields, n=1)
                 cause = "there is no such option" + (f" (try {near[0]})" if near else "")
+            elif fault["type"] == "missing" and len(fault["loc"]) == 1:
+                cause = "must be given"
             elif isinstance(fault["input"], int | float | str) and fault["type"] != "value_error":
                 cause = f"{cause[:1].lower()}{cause[1:]}, not {fault['input']!r:.60}"
             name = flag_name(field) if flags else field

@@ -61,6 +61,7 @@ class _Run:
             keep(*finished)
         if self._done:
             logger.info("job %s: resumed after %d solves", self._spec.job_id, self._done)
+        self._report("starting")
         for slot, polarisation in np.argwhere(pending).tolist():
             started = time.perf_counter()
             result = self._solve_or_fail(plan, slot, polarisation, want_images=slot in imaged)

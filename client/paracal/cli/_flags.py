@@ -58,7 +58,7 @@ def _bare_type(field: FieldInfo) -> Any:
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     kind, flag, text = _bare_type(field), flag_name(name), field.description or ""
-    extra = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+    extra: Any = field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
     taken: Any = str
     metavar: Any = {int: "N", float: "X", TextFile: "FILE"}.get(kind, "TEXT")
     if kind is bool:
@@ -80,7 +80,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         show_default=False,
         envvar=f"PARACAL_{name.upper()}" if extra.get("env") else None,
     )
-    annotation = Annotated[taken | None, option]  # type: ignore[valid-type]
+    annotation = Annotated[taken | None, option]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

@@ -33,7 +33,7 @@ def command(
     inputs: Annotated[
         list[str],
         typer.Argument(
-            metavar="INPUT...",
+            metavar="INPUT",
             help="Files or glob patterns; with --center, under the agents' data folders.",
         ),
     ],
