@@ -1,13 +1,14 @@
 """Every setting of a calibration: checked once at the edge, and recorded in the solution."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Literal, cast
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from paracal_common.limits import MAX_TERMS, MAX_TEXT_BYTES
 
 GainModelName = Literal["auto", "polynomial", "delay", "per-subband"]
+_MAX_LIST_LENGTH = 2**16
 
 
 class _Frozen(BaseModel):
@@ -88,9 +89,13 @@ class ReadOptions(_Frozen):
     )
     @classmethod
     def _list_as_text(cls, value: object) -> str | None:
-        if value is None or isinstance(value, str):
-            return value
-        return ",".join(map(str, value)) if isinstance(value, Iterable) else str(value)
+        if value is None:
+            return None
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        text = ",".join(map(str, cast(Iterable[object], value))) if several else str(value)
+        if len(text) > _MAX_LIST_LENGTH:
+            raise ValueError(f"past the limit of {_MAX_LIST_LENGTH} characters; use ranges")
+        return text
 
     @field_validator("site")
     @classmethod

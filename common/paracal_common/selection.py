@@ -12,7 +12,7 @@ from paracal_common.inputs import Station
 from paracal_common.options import ReadOptions
 
 _RANGE = re.compile(r"(\d{1,9})(?:\s*(?:-|\.\.)\s*(\d{1,9}))?", re.ASCII)
-_MHZ_RANGE = re.compile(r"(\d+\.?\d*)\s*(?:MHz)?\s*-\s*(\d+\.?\d*)\s*MHz", re.ASCII | re.I)
+_MHZ_RANGE = re.compile(r"(\d+(?:\.\d*)?)\s*(?:MHz\s*)?-\s*(\d+(?:\.\d*)?)\s*MHz", re.ASCII | re.I)
 
 
 def _chosen(

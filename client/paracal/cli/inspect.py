@@ -1,6 +1,7 @@
 """`paracal inspect`."""
 
 import json
+import sys
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -27,8 +28,10 @@ def command(
     if as_json:
         print(json.dumps(found, allow_nan=False))
         return
+    encoding = sys.stdout.encoding or "utf-8"
     for heading, text in _lines(found):
-        print(f"{heading:<13}{printable(text)}")
+        line = f"{heading:<13}{printable(text)}"
+        print(line.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _lines(found: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -14,13 +14,14 @@ from paracal_common.formats.files import text_of
 from paracal_common.formats.matrices import check_sizes
 from paracal_common.formats.text import number, numbered_lines
 from paracal_common.inputs import Site, Station
+from paracal_common.limits import MAX_ANTENNAS
 from paracal_common.options import TextFile
 from paracal_common.sky.earth import is_geocentric, to_local
 
 _HEADINGS = {
     "east": "e|east|easting",
     "north": "n|north|northing",
-    "up": "u|up|h|height",
+    "up": "u|up|h|height|alt|altitude|elevation",
     "x": "x",
     "y": "y",
     "z": "z",
@@ -29,6 +30,8 @@ _HEADINGS = {
     "id": "id|no|nr|number|(antenna|ant) ?(id|no|nr|number)?",
     "flagged": "flag|flagged|flags|bad",
 }
+_TITLE_LINES = 20
+_MAX_LINES = 8 * MAX_ANTENNAS
 _METRES_IN = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "waar", "vrai", "ja"}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "", "falsch", "onwaar", "faux", "nee", "nein"}
@@ -78,6 +81,8 @@ def read_antenna_table(file: TextFile, root: Path | None) -> AntennaTable:
 def parse_antenna_table(source: str, text: str) -> AntennaTable:
     """Read a table with headings, or one whose columns are `[index] [name] E N U`."""
     lines = numbered_lines(text)
+    if len(lines) > _MAX_LINES:
+        raise InputError(f"{source}: is past the limit of {_MAX_LINES} lines. {_ADVICE}")
     try:
         splits = [[(at, _split(line, mark)) for at, line in lines] for mark in "\t;|, "]
     except csv.Error as error:
@@ -86,7 +91,7 @@ def parse_antenna_table(source: str, text: str) -> AntennaTable:
     first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{source}: has no line with three coordinates. {_ADVICE}")
-    columns, scale, start = _find_headings(rows[:first])
+    columns, scale, start = _find_headings(source, rows, first)
     body = [row for row in rows[start if columns else first :] if not _is_remark(row[1])]
     body = [row for row in body if not (start and row[1] == rows[start - 1][1])]
     check_sizes(source, antennas=len(body))
@@ -110,7 +115,7 @@ def parse_antenna_table(source: str, text: str) -> AntennaTable:
 
 def _split(line: str, mark: str) -> list[str]:
     if mark == " ":
-        line = re.sub(r"\s+(?=[(\[]\w+[)\]])", "", line.strip().replace("\t", " "))
+        line = re.sub(r"(?<!\s)\s+(?=[(\[]\w+[)\]])", "", line.strip().replace("\t", " "))
     cells = [
         cell.strip() for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
     ]
@@ -120,7 +125,7 @@ def _split(line: str, mark: str) -> list[str]:
 
 def _value(cell: str) -> float | None:
     """Commas that separate cells are gone by now, so one that is left is a decimal comma."""
-    return number(cell.removeprefix("'").replace(",", ".").replace("\u2013", "-"))
+    return number(cell.removeprefix("'").removesuffix("m").replace(",", ".").replace("\u2013", "-"))
 
 
 def _is_remark(cells: list[str]) -> bool:
@@ -131,9 +136,12 @@ def _is_data(cells: list[str]) -> bool:
     return not _is_remark(cells) and sum(_value(cell) is not None for cell in cells) >= 3
 
 
-def _find_headings(rows: list[_Row]) -> tuple[dict[str, int], dict[str, float], int]:
+def _find_headings(
+    source: str, rows: list[_Row], first: int
+) -> tuple[dict[str, int], dict[str, float], int]:
     """Each heading's column and unit, and the index of the row after them."""
-    for at in reversed(range(len(rows))):
+    # A title that holds numbers can pass for the `first` row of data.
+    for at in (*reversed(range(first)), *range(first, min(len(rows), first + _TITLE_LINES))):
         cells = rows[at][1]
         if cells[:1] in (["#"], ["%"]):
             cells = cells[1:]
@@ -154,6 +162,13 @@ def _find_headings(rows: list[_Row]) -> tuple[dict[str, int], dict[str, float], 
                     columns[key], scale[key] = columns[other], scale[other]
             if "north" not in columns:
                 columns.pop("east", None)
+            unknown = [c for i, c in enumerate(cells) if c and i not in columns.values()]
+            if "up" not in columns and unknown:
+                raise InputError(f"{source}: is {unknown[-1][:40]!r} the height? {_ADVICE}")
+            below = rows[at + 1] if at + 1 < len(rows) else (0, [])
+            units = {key: _cell(below, column).strip("()[]") for key, column in columns.items()}
+            if units.get("east", units.get("x")) in _METRES_IN:
+                return columns, {k: _METRES_IN.get(u, 1.0) for k, u in units.items()}, at + 2
             return columns, scale, at + 1
     return {}, {}, 0
 

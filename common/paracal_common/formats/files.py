@@ -14,6 +14,8 @@ from paracal_common.errors import InputError
 from paracal_common.limits import MAX_TEXT_BYTES
 from paracal_common.options import TextFile
 
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
 
 def confine(root: Path, name: str | Path) -> Path:
     """Return `root / name`, refusing a name or glob pattern that is absolute, holds `..` or
@@ -121,11 +123,10 @@ def _decode(raw: bytes) -> str:
         encoding = "utf-16-be"
     else:
         encoding = "utf-8-sig"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can only misspell a name.
-        return raw.decode("cp1252", errors="replace")
+    if encoding != "utf-8-sig":
+        return raw.decode(encoding, errors="replace")
+    # Digits are the same in every code page, so a wrong guess can only misspell a name.
+    return raw.decode(encoding, errors="surrogateescape").translate(_STRAY_BYTES)
 
 
 def load_text_file(path: Path) -> TextFile:

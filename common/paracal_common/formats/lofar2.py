@@ -23,7 +23,7 @@ from paracal_common.options import ReadOptions
 from paracal_common.sky.earth import is_geocentric, to_local
 
 _DATASET = re.compile(r"XST_(.+)_SB(\d{3})", re.ASCII)
-_J2000 = re.compile(r"J2000 \((-?\d+\.?\d*)deg, (-?\d+\.?\d*)deg\)", re.ASCII)
+_J2000 = re.compile(r"J2000 \((-?\d+(?:\.\d*)?)deg, (-?\d+(?:\.\d*)?)deg\)", re.ASCII)
 _ANTENNAS_PER_FPGA = 6
 _CORE_TILES = {"HBA0": slice(0, 24), "HBA1": slice(24, 48)}
 _UNTRIED = (

@@ -17,6 +17,11 @@ _SEXAGESIMAL = (
     (re.compile(r"([+-]?)(\d{1,3})h(\d\d?)m(?:(\d\d?(?:\.\d*)?)s?)?", re.ASCII), 15.0),
     (re.compile(r"([+-]?)(\d{1,3})d(\d\d?)m(?:(\d\d?(?:\.\d*)?)s?)?", re.ASCII), 1.0),
 )
+_COLUMNS = re.compile(
+    r"name|type|patch|ra|dec|[iquv]|referencefrequency|spectralindex|logarithmicsi|m(aj|in)oraxis"
+    r"|orientation(isabsolute)?|rotationmeasure|polarizationangle|polarizedfraction"
+    r"|referencewavelength|category|reftype|[iquv]shapelet|dummy\w*|"
+)
 _TRUTH = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _MAX_SPECTRAL_TERMS = 16
 
@@ -108,6 +113,12 @@ def _columns(format_line: str) -> tuple[list[tuple[str, str]], str]:
     for needed in ("Name", "Ra", "Dec", "I"):
         if needed.lower() not in dict(columns):
             raise _RowError(f"the format line has no column {needed}. Add it.")
+    for name, _ in columns:
+        if not _COLUMNS.fullmatch(name):
+            raise _RowError(
+                f"the format line has an unknown column {name[:40]!r}. Correct it, or call it "
+                "dummy to skip it."
+            )
     return columns, marks
 
 

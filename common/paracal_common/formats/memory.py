@@ -77,8 +77,8 @@ def describe(
             "last two axes are antennas."
         )
     sampled = matrices.sample_rows(n_antennas)
-    ends = {(0, 0): None, (n_times - 1, n_pols - 1): None}
-    samples = np.concatenate([rows(*end, slice(None), sampled) for end in ends], axis=1)
+    ends = sorted({0, n_times - 1})
+    samples = np.concatenate([rows(end, 0, slice(None), sampled) for end in ends], axis=1)
     listing = Listing(
         name=name,
         format="observation",

@@ -67,7 +67,7 @@ class SkaLowReader:
             double_precision=data.dtype.itemsize == 16,
             digest=np.array(
                 [
-                    matrices.digest(data[0, i, sampled], c, start[:, i])
+                    matrices.digest(data[0, i, sampled], int(c), start[:, i])
                     for i, c in enumerate(channel)
                 ]
             ),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +56,14 @@ def model_calibrators(
     enu = station.antenna_enu_m
     longest_m = max(float(np.linalg.norm(enu - antenna, axis=1).max()) for antenna in enu)
     fringe = 2 * np.pi * max(longest_m * frequency_hz.max() / LIGHT_M_PER_S, 1.0)
-    middle_hz = np.full(_TIMES_SAMPLED, (frequency_hz.min() + frequency_hz.max()) / 2)
-    flux = np.array([_flux(source, row, middle_hz[:1])[0] for row in components])
+    middle_hz = np.array([(frequency_hz.min() + frequency_hz.max()) / 2])
+    flux = np.array([_flux(source, row, middle_hz)[0] for row in components])
     j2000 = unit_vector(*np.transpose([(row.ra_deg, row.dec_deg) for row in components]))
     times = np.quantile(time_unix_s, np.linspace(0, 1, _TIMES_SAMPLED), method="nearest")
-    seen = apparent_enu(j2000, np.zeros(len(j2000), bool), station.site, times)
-    gain = response(seen, station.site, times, middle_hz, pointing).max(axis=0)
+    gain = np.zeros(len(components))
+    for time in np.unique(times)[:, None]:
+        seen = apparent_enu(j2000, np.zeros(len(j2000), bool), station.site, time)
+        gain = np.maximum(gain, response(seen, station.site, time, middle_hz, pointing)[0])
     # What is down at every sampled time may rise between them: it takes any room that is left.
     rank = flux * np.maximum(gain, 1e-12)
 
@@ -143,12 +146,19 @@ def _patches(
     return list(patches.items())
 
 
+@cache
+def _quadrature(order: int) -> tuple[Array, Array]:
+    """Nodes and weights for a Gaussian of unit sigma and unit area."""
+    nodes, weights = hermite_e.hermegauss(order)
+    return nodes, weights / weights.sum()
+
+
 def _order(width: float) -> int | None:
     """Gauss-Hermite points needed along an axis whose sigma spans `width` radians of phase."""
     phase = np.linspace(0, width, 16)
     for order in range(1, _MAX_ORDER + 1):
-        nodes, weights = hermite_e.hermegauss(order)
-        visibility = np.cos(np.outer(phase, nodes)) @ weights / weights.sum()
+        nodes, weights = _quadrature(order)
+        visibility = np.cos(np.outer(phase, nodes)) @ weights
         if abs(visibility - np.exp(-(phase**2) / 2)).max() <= _TOLERANCE:
             return order
     return None
@@ -175,9 +185,9 @@ def _spread(
         angle = np.radians(component.orientation_deg)
         major = (np.cos(angle) * north + np.sin(angle) * east) * sigmas[0]
         minor = (np.cos(angle) * east - np.sin(angle) * north) * sigmas[1]
-        (along, first), (across, second) = map(hermite_e.hermegauss, orders)
+        (along, first), (across, second) = map(_quadrature, orders)
         points = (centre + along[:, None, None] * major + across[:, None] * minor).reshape(-1, 3)
-        share = np.outer(first, second).ravel() / (first.sum() * second.sum())
+        share = np.outer(first, second).ravel()
         keep = share > _TOLERANCE / 100
         points = points[keep] / np.linalg.norm(points[keep], axis=1, keepdims=True)
         parts.append(_Points(points, np.full(len(points), row), share[keep] / share[keep].sum()))

@@ -1,0 +1,84 @@
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from paracal_common.errors import InputError
+from paracal_common.formats import load_text_file
+from paracal_common.formats.antenna_table import parse_antenna_table
+
+POSITIONS = [[1.5, -2.25, 0.125], [-3, 4, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "idx name E N U flagged rotation\n0 é1 1.5 -2.25 0.125 False 3\n1 b -3 4 0 False 3\n",
+        "idx name E N U\n1 b -3 4 0\n0 é1 1.5 -2.25 0.125",
+        "# name east north up\né1  1.5\t-2.25 0.125 # new cable\n\n# spare\nb -3 4 0",
+        "Name,North (m),East (m),Up (m),,\r\né1,-2.25,1.5,0.125,,\r\n,,,,,\r\nb,4,-3,0,,\r\n",
+        'sep=;\n"name";"E";"N";"U"\n"é1";"1,5";"-2,25";"0,125"\n"b";"-3";"4";"0"',
+        "Survey of 3 4 2024\nname E [cm] N [cm] U [mm]\né1 150 \u2212225 125\nb -300 400 0",
+        "name\tx\ty\tz\n\tmm\tm\tm\né1\t1500\t-2.25\t1.25e-1\nb\t-3000\t4\t0",
+        "é1, 1.5 m, -2.25 m, 0.125 m\rb, -3 m, 4 m, 0 m",
+        "7 é1 1.5 -2.25 0.125\n9 b -3 4 0",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_tables_as_people_save_them(tmp_path, text, encoding):
+    text = text.replace("\u2212", "-") if encoding == "cp1252" else text
+    (tmp_path / "t").write_bytes(text.encode(encoding))
+    table = parse_antenna_table("t", load_text_file(tmp_path / "t").text)
+    np.testing.assert_allclose(table.enu_m, POSITIONS)
+    assert table.names == ("é1", "b")
+
+
+def test_geocentric_positions_give_the_site():
+    table = parse_antenna_table("t", "x y z\n0 6378137 5\n0 6378137 -5")
+    np.testing.assert_allclose(table.site, [0, 90, 0], atol=1e-6)
+    np.testing.assert_allclose(table.enu_m, [[0, 5, 0], [0, -5, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "no line with three coordinates"),
+        ("E N U\n1 2 3\n4 nan 6", "line 3: column 2 holds 'nan'"),
+        ("E N U\n1 2 3\n4 5", "line 3: column 3"),
+        ("1.5 2 3 4\n5.5 6 7 8", "ambiguous"),
+        ("idx E N U\n0 1 2 3\n0 4 5 6", "line 3: repeats"),
+        ("E N U flag\n1 2 3 maybe\n4 5 6 no", "line 2: the flag"),
+        ("E N Hoogte\n1 2 3\n4 5 6", "'Hoogte' the height"),
+    ],
+)
+def test_a_doubtful_table_is_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_antenna_table("t", text)
+
+
+@settings(max_examples=50)
+@given(
+    rows=st.lists(st.tuples(*[st.floats(-1e4, 1e4)] * 3), min_size=2, max_size=5),
+    mark=st.sampled_from([" ", "\t", ",", ", ", ";", "|"]),
+    headed=st.booleans(),
+    comma=st.booleans(),
+)
+def test_any_positions_come_back_exactly(rows, mark, headed, comma):
+    lines = [mark.join(map(repr, row)) for row in rows]
+    text = "\n".join([mark.join("ENU")] * headed + lines)
+    text = text.replace(".", ",") if comma and "," not in mark else text
+    np.testing.assert_array_equal(parse_antenna_table("t", text).enu_m, rows)
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(
+        st.sampled_from([*'12 ,;\t\n\n"#xyENU', "1 2 3", "E N", "idx", "m", "²", "1e400"]),
+        max_size=30,
+    )
+)
+def test_any_text_is_read_or_refused(pieces):
+    with contextlib.suppress(InputError):
+        assert np.isfinite(parse_antenna_table("t", "".join(pieces)).enu_m).all()
