@@ -122,7 +122,7 @@ class Block:
         else:
             # Every antenna would correct a common scale error in full; each should take half.
             numerator = numerator - (best[:, None] - 1) / 2 * denominator * whitened
-        fit = self._fit(self.bandpass * factor, model, overlap)
+        fit = self._fit(self.bandpass * factor, model, overlap, products.self_noise())
         subband_weight = self.n_samples / fit.inflation
         per_gain = scale * subband_weight[:, None]
         evaluation = Evaluation(
@@ -134,7 +134,7 @@ class Block:
         )
         return evaluation, factor
 
-    def _fit(self, bandpass: Array, model: Array, overlap: Array) -> SubbandFit:
+    def _fit(self, bandpass: Array, model: Array, overlap: Array, self_noise: Array) -> SubbandFit:
         energy = self.data.row_energy.sum(axis=1)
         residual = np.maximum(energy - 2 * overlap + model, self._resolution * energy)
         entries = self.data.row_entries.sum(axis=1)
@@ -143,7 +143,9 @@ class Block:
         excess = ratio(residual, thermal) - 2 * np.sqrt(ratio(2.0, entries))
         inflation = np.maximum(excess, 1)
         significance = overlap * np.sqrt(ratio(self.n_samples / inflation, 2 * model))
-        return SubbandFit(bandpass, residual, thermal, model, inflation, significance)
+        # The sources' own noise is thermal, so it matters less where the residual is larger.
+        self_noise = 1 + (self_noise - 1) / inflation
+        return SubbandFit(bandpass, residual, thermal, model, inflation, significance, self_noise)
 
     def thermal_rows(self) -> Array:
         """The energy that a finite number of samples alone leaves in each row's residual."""

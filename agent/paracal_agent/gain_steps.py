@@ -10,6 +10,9 @@ from paracal_common.messages import GainStepResponse
 from paracal_common.options import SolveOptions
 from paracal_common.signal_model import ratio, squared_modulus
 
+# The center's sums of ρ only set the length of its step, so they may be this far out of date.
+_PENALTY_DRIFT = 0.05
+
 
 def _relative_change(new: Array, old: Array, used: Array) -> float:
     change = ratio(np.vecdot(new - old, new - old).real, np.vecdot(new, new).real)
@@ -55,8 +58,7 @@ def free_step(block: Block) -> GainStepResponse:
     return GainStepResponse(
         gradient=None,
         penalty=None,
-        penalty_drift=0.0,
-        weight=0.0,
+        drifted_subbands=0,
         distance=float(np.vdot(weight, squared_modulus(new - old))),
         signal=float(np.vdot(weight, squared_modulus(new))),
         local_residuals=np.array([_relative_change(new, old, block.used)]),
@@ -71,7 +73,7 @@ class LocalAdmm:
     def __init__(self, block: Block, consensus: Consensus, options: SolveOptions) -> None:
         self._block, self._options = block, options
         self._multiplier = np.zeros(block.gain.shape, np.complex128)
-        self._penalty = np.zeros(block.gain.shape)
+        self._penalty = self._reported_penalty = np.zeros(block.gain.shape)
         """ρ, for gains with the bandpass divided out."""
         self._sent: Array | None = None
         """y + ρ g, from which the multiplier follows once the center has answered."""
@@ -96,10 +98,10 @@ class LocalAdmm:
         first = evaluation = block.evaluate()
         bandpass = (block.bandpass * block.used)[:, None]
         weight = first.weight * bandpass**2
-        wanted = (2 * options.rho_scale) * weight
+        penalty = self._penalty = (2 * options.rho_scale) * weight
         if refresh_penalty:
-            self._penalty = wanted
-        penalty = self._penalty
+            self._reported_penalty = penalty
+        drift = np.abs(penalty - self._reported_penalty).sum(axis=1)
 
         gain, residuals = consensus, []
         for iteration in range(options.local_iterations):
@@ -122,8 +124,7 @@ class LocalAdmm:
         return GainStepResponse(
             gradient=self.smooth.gradient(pull),
             penalty=self.smooth.curvature(penalty) if refresh_penalty else None,
-            penalty_drift=float(np.abs(wanted - penalty).sum()) / (2 * options.rho_scale),
-            weight=float(weight.sum()),
+            drifted_subbands=int(np.sum(drift > _PENALTY_DRIFT * penalty.sum(axis=1))),
             distance=float(np.vdot(weight, squared)),
             signal=float(np.vdot(weight, squared_modulus(consensus))),
             local_residuals=np.array(residuals),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from paracal_agent.block import Block, Evaluation
+from paracal_agent.block import Block
 from paracal_agent.sky_steps import SourceTerms, noise_bias, sky_images
 from paracal_common.arrays import Array
 from paracal_common.gain_model import SmoothGains
@@ -30,17 +30,11 @@ def opening(block: Block) -> OpenSolveResponse:
     )
 
 
-def _self_noise(evaluation: Evaluation) -> Array:
-    """(subband, 1). It is thermal, so it matters less where the residual is larger."""
-    factor: Array = 1 + (evaluation.products.self_noise() - 1) / evaluation.fit.inflation
-    return factor[:, None]
-
-
 def _free_gains(block: Block, exact: bool) -> FreeGains:
     evaluation = block.evaluate()
     bandpass = block.bandpass[:, None]
     gain = ratio(evaluation.weighted_gain, evaluation.weight * bandpass)
-    precision = np.sqrt(evaluation.weight / _self_noise(evaluation)) * bandpass
+    precision = np.sqrt(evaluation.weight / evaluation.fit.self_noise[:, None]) * bandpass
     largest = precision.max(axis=1)
     return FreeGains(
         gain.astype(block.steering.dtype),
@@ -70,7 +64,7 @@ def finish(
     if smooth is not None:
         weight = evaluation.weight * (block.bandpass**2 * block.used)[:, None]
         information = smooth.curvature(weight)
-        scatter = smooth.curvature(weight * _self_noise(evaluation))
+        scatter = smooth.curvature(weight * evaluation.fit.self_noise[:, None])
     noise = block.noise_estimate()
     if opened.options.noise_correction:
         noise = np.maximum(noise + noise_bias(block)[:, None], 0)

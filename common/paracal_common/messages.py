@@ -34,6 +34,7 @@ class SubbandFit:
     model: Array
     inflation: Array
     significance: Array
+    self_noise: Array
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,7 @@ class StartGainsRequest(Step[StartGainsResponse]):
 class GainStepResponse:
     gradient: Gradient | None
     penalty: Curvature | None
-    penalty_drift: float
-    weight: float
+    drifted_subbands: int
     distance: float
     signal: float
     local_residuals: Array

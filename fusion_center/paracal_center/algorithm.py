@@ -45,7 +45,7 @@ def calibrate(
     """Estimate gains and sources in turn. Agents refresh their noise weights with the sources."""
     unknown = choose_unknowns(state.band, state.sources, shifts)
     gains, sources = GainFit(state), SourceFit(state, unknown)
-    excess = float("inf")
+    excess = least_deviance = float("inf")
     for _ in range(max_iterations):
         state.history.iteration += 1
         before = state.sources.parameters
@@ -70,9 +70,15 @@ def calibrate(
         for name, value in (*residuals.items(), ("parameters", sum(residuals.values()))):
             state.history.record(name, value)
         excess = max(scaled.excess(gain_change), scaled.excess(source_change))
+        least_deviance = min(least_deviance, state.misfit.deviance)
         if excess <= 1:
             break
-    return Outcome(excess <= 1, unknown, sources.gain_sigma)
+    # Steps also become small where a fit has run away.
+    lost = (
+        state.misfit.deviance - least_deviance > 0.1 * abs(least_deviance)
+        and state.explained < 0.99
+    )
+    return Outcome(excess <= 1 and not lost, unknown, sources.gain_sigma)
 
 
 def rough_tolerance(state: State) -> Tolerance:

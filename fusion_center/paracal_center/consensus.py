@@ -14,6 +14,8 @@ from paracal_common.signal_model import ratio
 _DELAY_PRIOR_RAD = 0.5
 _COMMON_STEP_RAD = 0.3
 _COMMON_PRIOR_RAD = 0.1
+# Beside a free bandpass, a polynomial that nears zero turns into a pole and fits anything.
+_COMMON_RANGE = 6.0
 
 
 def delay_prior_weight(basis: Basis) -> float:
@@ -107,13 +109,22 @@ def common_mode_step(
     damping = noise_share / (_COMMON_PRIOR_RAD**2 * strength.sum()) + 1e-10
     along = (shapes.conj().T @ common) * (stiffness > 1e-12)
     change = ratio(shapes @ (along / (stiffness + damping)), size)
-    typical = np.sqrt(np.sum(np.abs(change * size) ** 2) / np.sum(size**2))
-    shrink = min(1.0, _COMMON_STEP_RAD / max(typical, 1e-300))
-    change *= shrink
-    change /= np.maximum(np.abs(change), 1)
-    factor = np.exp(change if free_bandpass else 1j * change)
-    saving = shrink * float(np.sum(np.abs(along) ** 2 / (stiffness + damping)))
-    return whiten @ orthonormal.T @ (root * factor[:, None] * terms), saving
+    expected = float(np.sum(np.abs(along) ** 2 / (stiffness + damping)))
+    pace = min(1.0, _COMMON_STEP_RAD / max(float(np.abs(change).max()), 1e-300))
+    live = subband_weight > 0
+    # The valley is curved: shorten the step until it stays near the floor.
+    for _ in range(6):
+        factor = np.exp(pace * (change if free_bandpass else 1j * change))
+        turn = whiten @ orthonormal.T @ (root * factor[:, None] * terms)
+        moved = root * (terms @ turn @ stand_ins)
+        back = ratio(np.vecdot(moved, gains), np.vecdot(moved, moved).real)
+        back = back if free_bandpass else np.exp(1j * np.angle(back))
+        level = np.linalg.norm(moved, axis=1)[live] / root[live, 0]
+        tame = not free_bandpass or level.max() < _COMMON_RANGE * level.min()
+        if tame and np.sum(np.abs(moved * back[:, None] - gains) ** 2) < 1.5 * pace * expected:
+            return turn, pace * expected
+        pace /= 2
+    return np.eye(terms.shape[1]), 0.0
 
 
 def advance(
@@ -124,15 +135,18 @@ def advance(
     gradient: Gradient,
     subband_weight: Array | None,
     noise_share: float,
-) -> tuple[Consensus, float]:
-    """Both steps. `noise_share` scales the priors, so that exact data are fitted exactly."""
+) -> tuple[Consensus, float, float]:
+    """Both steps, or the first alone without `subband_weight`, and the cost that each should save.
+
+    `noise_share` scales the priors, so that exact data are fitted exactly.
+    """
     prior_weight = noise_share * delay_prior_weight(basis)
     moved, length = consensus_step(
         consensus, model, NormalEquations.of(curvature), gradient, prior_weight
     )
     antenna_weight = curvature.coefficients[0]
     if model.terms == 1 or subband_weight is None or not antenna_weight.any():
-        return moved, length
+        return moved, length, 0.0
     turn, saving = common_mode_step(
         consensus.coefficients,
         gradient.coefficients,
@@ -144,6 +158,6 @@ def advance(
     )
     # A saving that noise alone would give is not worth the rounds that it takes to settle.
     if saving < 2 * noise_share:
-        return moved, length
+        return moved, length, 0.0
     coefficients = (turn @ moved.coefficients).astype(moved.coefficients.dtype)
-    return Consensus(coefficients, moved.delay_s), length + saving
+    return Consensus(coefficients, moved.delay_s), length, saving

@@ -83,8 +83,7 @@ def _bandpass(state: State, reply: FinishResponse) -> tuple[Array, Array]:
     if not state.model.free_bandpass:
         return bandpass, np.zeros(len(bandpass))
     bandpass[state.band.subbands[used]] = reply.subbands.bandpass[used]
-    own = 1 / (8 * np.maximum(reply.subbands.significance[used], 1) ** 2)
-    own += 1 / (4 * state.band.problem.n_samples[state.band.subbands[used]])
+    own = (reply.subbands.self_noise / np.maximum(reply.subbands.significance, 1))[used] ** 2 / 8
     variance = np.interp(frequency_hz, known_hz, own)
     # Across a gap the bandpass is a guess: allow for the bend that it shows from step to step.
     bend = np.mean(np.diff(level, 2) ** 2) / 4 if len(level) > 2 else 0.25

@@ -15,6 +15,9 @@ _DETECTED_SIGMA = 3.0
 _CHANCE_SIGMA = 4.0
 # How far above the limit of detection a typical antenna must be, for absence to mean anything.
 _CLEAR_MARGIN = 8.0
+# A signal this far below the others', against the antenna's own noise, is only leakage.
+_FAINTEST = 0.04
+_MEDIAN_DEVIATION = 0.6745
 _OUTLIER = 25.0
 _UNEXPLAINED = 0.1
 
@@ -66,7 +69,16 @@ def review_antennas(flags: Flags, survey: Survey, fit: SmoothFit | None) -> None
         coherent_limit = _chance(fit.model.terms) + trials
         clear = np.median(coherent[live]) > _CLEAR_MARGIN * coherent_limit
         absent = (absent | clear) & (detected < limit) & (coherent < coherent_limit)
+    sensitivity = signal.sum(axis=0)
+    absent |= sensitivity < _FAINTEST**2 * np.median(sensitivity[live])
     flags.flag_antennas(live & absent, NO_SIGNAL)
+
+    # Low power alone is only a low gain; with a loss of sensitivity as well, it is a fault.
+    level = np.log(sensitivity, where=live & ~absent, out=np.zeros(len(live)))
+    level -= np.median(level[live & ~absent])
+    spread = np.median(np.abs(level[live & ~absent])) / _MEDIAN_DEVIATION
+    degraded = level < -max(_CHANCE_SIGMA * spread, np.log(2))
+    flags.flag_antennas(live & flags.quiet & degraded, "little power, and much of it noise")
 
     # Crosstalk or oscillation correlates with the other antennas, but not as the sky does.
     explained = ratio(survey.antenna_model, survey.antenna_excess)

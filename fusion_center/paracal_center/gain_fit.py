@@ -11,8 +11,9 @@ from paracal_common.messages import GainStepRequest, GainStepResponse
 from paracal_common.parts import total
 
 _MAX_ROUNDS = 40
-# ρ is set anew when it has strayed this far from the data's curvature.
-_PENALTY_DRIFT = 0.05
+_MAX_VALLEY_STEPS = 12
+# A step this large, against the gains, changes ρ.
+_LARGE_STEP = 0.05
 
 
 class GainFit:
@@ -22,6 +23,10 @@ class GainFit:
         self._state = state
         self._penalty: Curvature | None = None
         self._refresh = True
+        options = state.band.options
+        # Other settings leave a lag in the multipliers, which a step along the valley would amplify.
+        exact = options.rho_scale == 1 and options.relaxation == 2
+        self._valley_steps = _MAX_VALLEY_STEPS if exact else 0
 
     def estimate(self, settled: Callable[[Change], bool]) -> Change:
         """Go on until a round is `settled`. Returns the largest change of a round."""
@@ -55,20 +60,18 @@ class GainFit:
         self._penalty = reply.penalty or self._penalty
         old = state.consensus
         assert old is not None and reply.gradient is not None and self._penalty is not None
-        state.consensus, length = advance(
+        state.consensus, length, saving = advance(
             old,
             state.model,
             state.band.basis,
             self._penalty,
             reply.gradient,
-            state.subband_weight if options.rho_scale == 1 else None,
+            state.subband_weight if self._valley_steps else None,
             state.noise_share * options.rho_scale,
         )
-        squared = length / (2 * options.rho_scale)
-        self._refresh = (
-            reply.penalty_drift > _PENALTY_DRIFT * reply.weight
-            or squared > _PENALTY_DRIFT**2 * reply.signal
-        )
+        self._valley_steps -= saving > 0
+        squared = (length + saving) / (2 * options.rho_scale)
+        self._refresh = bool(reply.drifted_subbands or squared > _LARGE_STEP**2 * reply.signal)
         dual = np.linalg.norm(state.consensus.coefficients - old.coefficients)
         state.history.record("primal", reply.primal_residual / state.n_subbands, inner)
         state.history.record("dual", float(dual) / np.sqrt(state.n_antennas), inner)

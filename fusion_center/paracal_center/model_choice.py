@@ -18,6 +18,7 @@ _ROUGH_OVER_NOISE = 2.0
 _ROUGH_OVER_SKY = 6.0
 _STRETCHES = 16
 _USUAL_TERMS = 5
+_TREND_CHI_SQUARED = 9.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class _Chooser:
         self.antennas = int(survey.weight.any(axis=0).sum())
         self.samples = int(np.count_nonzero(survey.weight))
         self.scatter = 1.0
+        self.by_chance = 1 + 3 / np.sqrt(self.antennas * min(self.subbands, _STRETCHES) / 2)
+        """The scatter that the stated variances may give all the same."""
         # A parameter is worth fitting if it saves about twice its share of χ²; but when a term
         # adds hundreds at once, far less than that is already beyond chance.
         self.price = float(np.clip(1 + 3.5 / np.sqrt(self.antennas), 1.3, 2.5))
@@ -58,7 +61,7 @@ class _Chooser:
         most = min(MAX_TERMS, max(self.subbands // 2, min(self.subbands - 1, 3), 1))
         fit = self.fit(replace(model, terms=min(most, _USUAL_TERMS)), common)
         if most > _USUAL_TERMS and self.slow_scatter(fit) > 1.3:
-            fit = self.fit(replace(model, terms=most), fit.common)
+            fit = self.fit(replace(model, terms=most), common)
         return fit
 
     def slow_scatter(self, fit: SmoothFit) -> float:
@@ -85,7 +88,7 @@ class _Chooser:
             hope = rich.chi_squared / self.scatter + self.price * self.parameters(candidate)
             if fits and hope >= min(map(self.score, fits)):
                 break
-            fits.append(self.fit(candidate, fits[-1].common if fits else rich.common))
+            fits.append(self.fit(candidate, rich.first_common))
             # Past the true order, each term saves only its share of the noise.
             if (
                 fits[-1].chi_squared - rich.chi_squared
@@ -106,7 +109,7 @@ def _delay_model(chooser: _Chooser, plain: SmoothFit | None) -> tuple[GainModel,
         signal = np.sum(survey.weight * squared_modulus(survey.gain), axis=0) - expected
         excess = misfit - expected
         short = bool(np.all((excess <= 4 * np.sqrt(expected)) | (excess < 0.2 * signal)))
-    delay_s, common = search_delays(survey, slope, plain.common if plain and short else None)
+    delay_s, common = search_delays(survey, slope, plain.first_common if plain and short else None)
     return GainModel(1, True, survey.weight.any(axis=0), delay_s), common
 
 
@@ -120,7 +123,7 @@ def _few_delays(chooser: _Chooser, model: GainModel) -> GainModel | None:
     return GainModel(1, True, long, model.searched_delay_s * long)
 
 
-def choose_model(survey: Survey, band: Band) -> Choice:
+def choose_model(survey: Survey, band: Band, noise_share: float) -> Choice:
     options, chooser = band.options, _Chooser(survey, band)
     name, terms = options.gain_model, options.terms
     if name == "per-subband" or not chooser.samples:
@@ -138,14 +141,16 @@ def choose_model(survey: Survey, band: Band) -> Choice:
         few = _few_delays(chooser, model) if name == "auto" and polynomial else None
         families += [chooser.richest(each, common) for each in (model, few) if each]
     closest = min(families, key=lambda fit: fit.chi_squared)
-    chooser.scatter = max(1.0, chooser.slow_scatter(closest))
+    scatter = chooser.slow_scatter(closest)
+    # Far less scatter than stated means exact data, which deserve an exact model.
+    chooser.scatter = max(scatter, 1.0 if noise_share > 0.5 else noise_share)
     if chooser.scatter > 1.5:
         chooser.price = max(chooser.price, 2.5)
 
     def settle(rich: SmoothFit, model: GainModel, least: int = 1) -> SmoothFit:
         if terms is None:
             return chooser.best_terms(rich, model, least)
-        return chooser.fit(replace(model, terms=min(terms, chooser.subbands)), rich.common)
+        return chooser.fit(replace(model, terms=min(terms, chooser.subbands)), rich.first_common)
 
     hopeful = [
         rich
@@ -155,21 +160,68 @@ def choose_model(survey: Survey, band: Band) -> Choice:
     ]
     fits = [settle(rich, rich.model) for rich in hopeful]
     best = min(fits, key=chooser.score)
-    if polynomial and hopeful[0] is families[0]:
-        paper = settle(families[0], GainModel(1, free_bandpass=False), fits[0].model.terms)
-        if name == "polynomial" or _as_good(chooser, paper, best):
+    if name == "polynomial":
+        best = _paper_model(chooser, families[0], fits[0], terms)[0]
+    elif polynomial and hopeful[0] is families[0]:
+        paper, adequate = _paper_model(chooser, families[0], fits[0], terms)
+        # Where both fit, the paper's model stands unless the other is much the simpler.
+        spared = (
+            chooser.parameters(paper.model) - chooser.parameters(best.model)
+        ) / chooser.antennas
+        chance = chooser.scatter * (2 * chooser.subbands + 5 * np.sqrt(chooser.antennas))
+        if adequate and spared < 4 and paper.chi_squared < best.chi_squared + chance:
             best = paper
 
     if name == "auto" and _too_rough(chooser, best):
         return Choice(None)
-    return Choice(best, chooser.scatter)
+    return Choice(best, max(1.0, scatter) if scatter > chooser.by_chance else 1.0)
 
 
-def _as_good(chooser: _Chooser, paper: SmoothFit, best: SmoothFit) -> bool:
-    """Whether the paper's model fits, or needs a free bandpass after all."""
-    # The bandpass has few parameters, so chance gives each a larger share of χ².
-    allowance = 4 * np.sqrt(2 * chooser.subbands) if best.model.free_delay is None else 0
-    return bool(chooser.score(paper) <= chooser.score(best) + allowance)
+def _paper_model(
+    chooser: _Chooser, rich: SmoothFit, free: SmoothFit, terms: int | None
+) -> tuple[SmoothFit, bool]:
+    """The polynomial with no bandpass, given the best one with; and whether it fits as well.
+
+    A term that all antennas share shows in the common amplitude long before it shows in each
+    antenna, so terms are added until that amplitude is followed too.
+    """
+    least, most = free.model.terms, max(rich.model.terms, free.model.terms)
+    for count in range(least, least + 1 if terms else most + 1):
+        fit = chooser.fit(GainModel(count, free_bandpass=False), rich.first_common)
+        misfit = _common_misfit(chooser, fit)
+        freedom = max(len(misfit) - count, 1)
+        next_terms = chooser.band.basis.polynomial[chooser.live, : count + 1]
+        weighted = next_terms * _common_precision(chooser, fit)[:, None]
+        trend = np.linalg.qr(weighted)[0].T @ misfit
+        smooth = terms is not None or np.sum(trend**2) < _TREND_CHI_SQUARED * chooser.scatter
+        level = np.sum(misfit**2) < chooser.scatter * (freedom + 5 * np.sqrt(2 * freedom) + 5)
+        close = fit.chi_squared < free.chi_squared + chooser.scatter * (
+            2 * freedom + 5 * np.sqrt(2 * freedom) + 5
+        )
+        if smooth and level and close:
+            return fit, True
+    return fit, False
+
+
+def _common_precision(chooser: _Chooser, fit: SmoothFit) -> Array:
+    """(subband,): one over the relative error of the amplitude that the antennas share."""
+    survey = chooser.survey
+    signal = np.vecdot(survey.weight, squared_modulus(survey.gain - fit.residual))
+    # It is measured as a power, on which the sources' own noise acts twice over.
+    result: Array = np.sqrt(4 * signal / survey.subbands.self_noise)[chooser.live]
+    return result
+
+
+def _common_misfit(chooser: _Chooser, fit: SmoothFit) -> Array:
+    """(subband,): the residual of that amplitude, in σ."""
+    survey = chooser.survey
+    model = survey.gain - fit.residual
+    excess = ratio(
+        np.vecdot(model, survey.weight * fit.residual).real,
+        np.vecdot(survey.weight, squared_modulus(model)),
+    )
+    result: Array = excess[chooser.live] * _common_precision(chooser, fit)
+    return result
 
 
 def _too_rough(chooser: _Chooser, fit: SmoothFit) -> bool:

@@ -67,7 +67,7 @@ def _review(state: State, flags: Flags) -> tuple[ModelErrors, bool]:
     if flags.subband_mask.all():
         flags.subbands = dict(subbands)
     survey = survey.without(flags.subband_mask[:, None])
-    choice = choose_model(survey, state.band)
+    choice = choose_model(survey, state.band, state.noise_share)
     if survey.weight.any():
         review_antennas(flags, survey, choice.fit)
     if len(flags.antennas) > state.band.n_antennas - LEAST_ANTENNAS:
@@ -75,7 +75,7 @@ def _review(state: State, flags: Flags) -> tuple[ModelErrors, bool]:
     reflagged = np.any(flags.samples & ~samples) or flags.subbands.keys() != subbands.keys()
     if np.any(flags.samples & ~samples):
         survey = survey.without(flags.samples)
-        choice = choose_model(survey, state.band)
+        choice = choose_model(survey, state.band, state.noise_share)
     state.session.exclude(flags.samples, flags.subband_mask)
     state.n_antennas = state.band.n_antennas - len(flags.antennas)
 

@@ -19,6 +19,7 @@ LEAST_ANTENNAS = 4
 _LEAST_BASELINES = 3
 
 _LOUD = 30.0
+_QUIET = 0.1
 _SILENT = 1e-5
 _JUMP = 8.0
 _INTERFERENCE = 20.0
@@ -30,6 +31,8 @@ class Flags:
 
     samples: Array
     """(subband, antenna) bool."""
+    quiet: Array
+    """(antenna,) bool: has far less power than the others, which alone is no fault."""
     antennas: dict[int, str] = field(default_factory=dict)
     subbands: dict[int, str] = field(default_factory=dict)
 
@@ -108,7 +111,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     level[:, by_user] = np.nan
     level -= _median(level, axis=1)
     dead = ~(level > np.log10(_SILENT))
-    flags = Flags(dead | stranded)
+    flags = Flags(dead | stranded, np.zeros(len(by_user), bool))
     flags.flag_antennas(by_user, "flagged on request")
     empty = (np.sum(~dead, axis=1) < LEAST_ANTENNAS) | ~(opened.coherence > 0)
     flags.flag_subbands(empty, "empty")
@@ -118,6 +121,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
         return flags
 
     usual = _median(np.where(dead, np.nan, level)[rows], axis=0)[0]
+    flags.quiet = usual < np.log10(_QUIET)
     flags.flag_antennas(dead[rows].all(axis=0), "no power")
     flags.flag_antennas(usual > np.log10(_LOUD), "far louder than the others")
     flags.flag_antennas(stranded[rows].all(axis=0), "too few baselines after the cut")

@@ -63,6 +63,8 @@ class SmoothFit:
     """(subband,), complex: the model is this times the consensus, in the survey's units."""
     residual: Array
     chi_squared: float
+    first_common: Array
+    """(subband,): the guess that the fit started from."""
 
     def misfit(self, survey: Survey) -> Array:
         """Each sample's squared residual in σ²; 1 on average where the model holds."""
@@ -90,7 +92,7 @@ def align_neighbours(survey: Survey, turn: Array | None = None) -> Array:
 def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) -> SmoothFit:
     """Weighted least squares, from a first guess at each subband's common factor."""
     gain, weight = survey.gain, survey.weight
-    weighted_gain = weight * gain
+    weighted_gain, first_common = weight * gain, common
     if not model.free_bandpass:
         live = weight.any(axis=1)
         amplitude = ratio(float(np.median(survey.scale[live])), survey.scale)
@@ -103,7 +105,7 @@ def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) ->
     for iteration in range(_MAX_ITERATIONS):
         column = common.astype(gain.dtype)[:, None]
         penalty = weight * (2 * squared_modulus(column))
-        consensus, _ = advance(
+        consensus, _, _ = advance(
             consensus,
             model,
             basis,
@@ -125,4 +127,4 @@ def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) ->
             1.0, chi_squared / (2 * samples)
         ):
             break
-    return SmoothFit(model, consensus, common, residual, chi_squared)
+    return SmoothFit(model, consensus, common, residual, chi_squared, first_common)

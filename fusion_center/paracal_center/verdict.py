@@ -18,6 +18,7 @@ from paracal_common.signal_model import SHIFT
 _LEAST_SIGNAL_PER_PARAMETER = 3.25
 _LEAST_EXPLAINED_LISTED = 0.5
 _LEAST_EXPLAINED = 0.1
+_MOST_ERROR = 0.6
 _MOST_MISFIT = 0.1
 _CLEARLY_BETTER = 0.05
 
@@ -102,6 +103,12 @@ def find_reasons(
         )
     no_signal = _signal_reasons(state)
     reasons += no_signal + _sky_reasons(state, seen, estimates)
+    error = float(np.nanmedian(estimates.gain_sigma / np.maximum(np.abs(estimates.gain), 1e-300)))
+    if not error < _MOST_ERROR and not no_signal:
+        reasons.append(
+            f"A typical gain is uncertain by {error:.0%}. Integrate for longer, or use more "
+            "subbands with fewer terms."
+        )
     misfit = float(np.sqrt(np.median(model_errors.unmodelled)))
     if misfit > _MOST_MISFIT and options.gain_model != "auto":
         reasons.append(

@@ -378,7 +378,7 @@ class GainStepRequest(_message.Message):
     solve_id: _builtins.str
     sequence: _builtins.int
     refresh_penalty: _builtins.bool
-    """Set rho to the data's present curvature, and send its sums."""
+    """Send the sums of rho, which follows the data's curvature."""
     @_builtins.property
     def update(self) -> _solve_pb2.Update: ...
     def __init__(
@@ -405,17 +405,14 @@ class GainStepResponse(_message.Message):
 
     GRADIENT_FIELD_NUMBER: _builtins.int
     PENALTY_FIELD_NUMBER: _builtins.int
-    PENALTY_DRIFT_FIELD_NUMBER: _builtins.int
-    WEIGHT_FIELD_NUMBER: _builtins.int
+    DRIFTED_SUBBANDS_FIELD_NUMBER: _builtins.int
     DISTANCE_FIELD_NUMBER: _builtins.int
     SIGNAL_FIELD_NUMBER: _builtins.int
     LOCAL_RESIDUALS_FIELD_NUMBER: _builtins.int
     PRIMAL_RESIDUAL_FIELD_NUMBER: _builtins.int
     MISFIT_FIELD_NUMBER: _builtins.int
-    penalty_drift: _builtins.float
-    """How far rho has strayed from the curvature, in the units of `weight`."""
-    weight: _builtins.float
-    """The gains' inverse variances."""
+    drifted_subbands: _builtins.int
+    """Subbands whose rho has changed appreciably since its sums were last sent."""
     distance: _builtins.float
     """Squared distance of the new gains from the consensus, or from the old ones, over the variance."""
     signal: _builtins.float
@@ -441,8 +438,7 @@ class GainStepResponse(_message.Message):
         *,
         gradient: _solve_pb2.Gradient | None = ...,
         penalty: _solve_pb2.Curvature | None = ...,
-        penalty_drift: _builtins.float = ...,
-        weight: _builtins.float = ...,
+        drifted_subbands: _builtins.int = ...,
         distance: _builtins.float = ...,
         signal: _builtins.float = ...,
         local_residuals: _array_pb2.Array | None = ...,
@@ -451,7 +447,7 @@ class GainStepResponse(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["gradient", b"gradient", "local_residuals", b"local_residuals", "misfit", b"misfit", "penalty", b"penalty"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance", b"distance", "gradient", b"gradient", "local_residuals", b"local_residuals", "misfit", b"misfit", "penalty", b"penalty", "penalty_drift", b"penalty_drift", "primal_residual", b"primal_residual", "signal", b"signal", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance", b"distance", "drifted_subbands", b"drifted_subbands", "gradient", b"gradient", "local_residuals", b"local_residuals", "misfit", b"misfit", "penalty", b"penalty", "primal_residual", b"primal_residual", "signal", b"signal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -301,6 +301,7 @@ class SubbandFit(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     INFLATION_FIELD_NUMBER: _builtins.int
     SIGNIFICANCE_FIELD_NUMBER: _builtins.int
+    SELF_NOISE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def bandpass(self) -> _array_pb2.Array:
         """The amplitude that all antennas share."""
@@ -325,6 +326,10 @@ class SubbandFit(_message.Message):
     def significance(self) -> _array_pb2.Array:
         """Of the model in the data, in standard deviations."""
 
+    @_builtins.property
+    def self_noise(self) -> _array_pb2.Array:
+        """The factor by which the sources' own noise raises the variance of a gain."""
+
     def __init__(
         self,
         *,
@@ -334,10 +339,11 @@ class SubbandFit(_message.Message):
         model: _array_pb2.Array | None = ...,
         inflation: _array_pb2.Array | None = ...,
         significance: _array_pb2.Array | None = ...,
+        self_noise: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
