@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.errors import InputError
 from paracal_common.formats import matrices
 from paracal_common.formats.files import InputFile
 from paracal_common.formats.overrides import with_options
@@ -38,14 +39,9 @@ class NenufarReader:
                 fits.open(stream, memmap=False) as hdus,
             ):
                 listing = self._list(hdus, options)
-        except (
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            AttributeError,
-            fits.VerifyError,
-        ) as error:
+        except InputError:
+            raise
+        except Exception as error:  # astropy meets a damaged header with errors of any kind.
             raise file.error(
                 f"is cut off, damaged or not a NenuFAR XST file ({error}). Copy it again."
             ) from error
