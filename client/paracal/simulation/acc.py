@@ -39,6 +39,7 @@ class Sweep:
     """(antenna,): added to the table's own delays."""
     interfered: Array
     """(subband,) bool."""
+    sky: list[Population]
 
     def phase_errors_deg(self, gain: Array) -> Array:
         """Errors of (pol, subband, antenna) gains over 31-78 MHz, apart from the common phases."""
@@ -96,7 +97,7 @@ def simulate_acc(
     path = folder / f"{end.astimezone(UTC):%Y%m%d_%H%M%S}_acc_512x{n_inputs}x{n_inputs}.dat"
     with atomic_output(path) as scratch, scratch.open("wb") as file:
         for f, frequency_hz in enumerate(FREQUENCY_HZ):
-            incident = _sky_covariance(sky, antenna_enu_m, site, time_unix_s[f], frequency_hz)
+            incident = sky_covariance(sky, antenna_enu_m, site, time_unix_s[f], frequency_hz)
             if interfered[f]:
                 incident += incident[0, 0].real * _interferer(antenna_enu_m, frequency_hz, rng)
             expected = incident * np.outer(gain[f], gain[f].conj()) + np.diag(receiver)
@@ -104,7 +105,8 @@ def simulate_acc(
             file.write(sample.astype("<c16").tobytes())
 
     by_polarisation = np.where(alive, gain, np.nan).reshape(N_SUBBANDS, n_antennas, 2)
-    return Sweep(path, time_unix_s, by_polarisation.transpose(2, 0, 1), cable_delay_s, interfered)
+    gain = by_polarisation.transpose(2, 0, 1)
+    return Sweep(path, time_unix_s, gain, cable_delay_s, interfered, sky)
 
 
 def _bandpass() -> Array:
@@ -114,7 +116,7 @@ def _bandpass() -> Array:
     return np.asarray(resonance / np.sqrt(1 + (10e6 / f) ** 12 + (f / 88e6) ** 40))
 
 
-def _sky_covariance(
+def sky_covariance(
     sky: list[Population], antenna_enu_m: Array, site: Site, time_unix_s: float, frequency_hz: float
 ) -> Array:
     """(RCU, RCU) in Jy, seen by crossed dipoles at 45° to north over a ground plane."""

@@ -1,0 +1,1 @@
+"""Internal: the paper's experiments, on simulated skies."""
