@@ -3,29 +3,22 @@
 import os
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
+from paracal._files import FileName, check_output
 from paracal_common.arrays import Array
-from paracal_common.errors import InputError
 from paracal_common.formats.solution_file import read_solution
 from paracal_common.solution import Solution
 
-PathLike: TypeAlias = str | os.PathLike[str]
 
-
-def open_solution(source: Solution | PathLike, output: PathLike) -> Solution:
-    """Load `source` if it is a file, unless writing `output` would destroy it."""
-    # Unlike those of `Path`, these two tests never raise.
-    if os.path.isdir(output):  # noqa: PTH112
-        raise InputError(f"{output}: is a folder. Give the name of the file to write.")
+def open_solution(source: Solution | FileName, output: FileName) -> Solution:
+    """Check the place of the output, and load `source` if it is a file."""
     if isinstance(source, Solution):
+        check_output(Path(output))
         return source
-    solution = read_solution(source)
-    if os.path.exists(output) and Path(output).samefile(source):  # noqa: PTH110
-        raise InputError(f"{output}: is the solution itself. Choose another name for the output.")
-    return solution
+    check_output(Path(output), [os.fspath(source)])
+    return read_solution(source)
 
 
 def median(values: Array, axis: int) -> Array:

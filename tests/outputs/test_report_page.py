@@ -69,7 +69,8 @@ def test_the_page_is_whole_and_shows_errors_flags_and_weak_sources(report):
         shift_sigma=np.array([[0, 0], [0.0011, 0.0015], [0, 0]]),
     )
     delays = {"delay_s": np.arange(5) * 50e-9, "delay_sigma_s": np.full(5, 0.25e-9)}
-    page = report(one_polarisation([slot_result(gain, side=8, sources=sources, **delays)]))
+    result = slot_result(gain, side=8, sources=sources, **delays)
+    page = report(one_polarisation([result]))
     for words in (
         "Verdict: good",
         "1 of 5|antennas flagged",
@@ -84,7 +85,7 @@ def test_the_page_is_whole_and_shows_errors_flags_and_weak_sources(report):
     ):
         assert words in page.text
     sky, gains, shifts, convergence = page.figures.values()
-    assert sky.count("Cas A") == 2 and {"Before", "After"} <= set(sky)
+    assert sky.count("Cas A") == 2 and f"After: peak {result.images.after.max():.2g}" in sky
     assert {"Frequency (MHz)", "interpolated"} <= set(gains)
     assert "Cyg A" in shifts and "Cas A" not in shifts
     assert {"primal", "gain"} <= set(convergence)
@@ -211,25 +212,23 @@ def test_the_commands_write_their_files_and_print_warnings(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status", "cause"),
+    ("arguments", "cause"),
     [
-        ("report s.h5 -o ./s.h5", 2, "is the solution itself"),
-        ("export s.h5 --format h5parm -o s.h5", 2, "is the solution itself"),
-        ("export s.h5 --format caltable -o s.h5", 2, "is the solution itself"),
-        ("export s.h5 --format h5parm --interpolate -o g.h5", 2, "is for --format caltable"),
-        ("export absent.h5 --format h5parm -o g.h5", 2, "absent.h5: cannot be read"),
-        ("export s.h5 --format h5parm -o absent/g.h5", 1, "could not be written"),
-        ("export s.h5 --format caltable -o .", 2, "is a folder"),
-        ("report s.h5 --slot 2", 2, "no time slot 2. Choose from 0-1"),
+        ("report s.h5 -o ./s.h5", "is also an input"),
+        ("export s.h5 --format h5parm -o s.h5", "is also an input"),
+        ("export s.h5 --format caltable -o s.h5", "is also an input"),
+        ("export s.h5 --format h5parm --interpolate -o g.h5", "is for --format caltable"),
+        ("export absent.h5 --format h5parm -o g.h5", "absent.h5: cannot be read"),
+        ("export s.h5 --format h5parm -o absent/g.h5", "folder does not exist"),
+        ("export s.h5 --format caltable -o .", "not a regular file"),
+        ("report s.h5 --slot 2", "no time slot 2. Choose from 0-1"),
     ],
 )
-def test_mistakes_get_one_message_and_lose_nothing(
-    tmp_path, monkeypatch, capsys, arguments, status, cause
-):
+def test_mistakes_get_one_message_and_lose_nothing(tmp_path, monkeypatch, capsys, arguments, cause):
     monkeypatch.chdir(tmp_path)
     paracal.write_solution("s.h5", solution_of(random_gains((2, 2, 1, 48))))
     stopped, said = run(capsys, *arguments.split())
-    assert stopped == status
+    assert stopped == 2
     assert cause in said and said.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["s.h5"]
     assert paracal.read_solution("s.h5").verdict == "good"

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from paracal._export.combine import combine_slots, interpolate_gaps
 from paracal._export.trust import trusted_slots, warn_caller
-from paracal._solutions import PathLike, open_solution, slot_times, utc
+from paracal._files import FileName
+from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
@@ -25,8 +26,8 @@ _LONGEST_VALUE = 900
 
 
 def export_caltable(
-    solution: Solution | PathLike,
-    path: PathLike,
+    solution: Solution | FileName,
+    path: FileName,
     *,
     keep_poor: bool = False,
     interpolate: bool = False,
@@ -131,7 +132,8 @@ def _limit_range(table: Array) -> list[str]:
         return []
     remark = (
         f"Corrections of up to {abs(table).max():.3g} for {_name_rcus(large.any(axis=0))} are cut "
-        f"to {_LARGEST_ENTRY:g}, the most that the station's weights hold. These inputs are weak."
+        f"to {_LARGEST_ENTRY:g}, the most that the station's weights hold. Subbands concerned: "
+        f"{index_ranges(np.flatnonzero(large.any(axis=1)))}."
     )
     table[large] *= _LARGEST_ENTRY / abs(table[large])
     return [remark]

@@ -7,7 +7,8 @@ import h5py
 import numpy as np
 
 from paracal._export.trust import trusted_slots, warn_caller
-from paracal._solutions import PathLike, open_solution, slot_times, usable_gains
+from paracal._files import FileName
+from paracal._solutions import open_solution, slot_times, usable_gains
 from paracal_common.arrays import Array
 from paracal_common.formats.hdf5_output import hdf5_output
 from paracal_common.inputs import Station
@@ -19,7 +20,7 @@ _BLOCK_ENTRIES = 2**20
 
 
 def export_h5parm(
-    solution: Solution | PathLike, path: PathLike, *, keep_poor: bool = False
+    solution: Solution | FileName, path: FileName, *, keep_poor: bool = False
 ) -> None:
     """Write the gains `g` to `sol000/amplitude000` and `sol000/phase000` of an H5parm.
 

@@ -1,9 +1,8 @@
-"""Figures of the sky, the sources' shifts, convergence, and the run over time."""
+"""Figures of the sources' shifts, convergence, and the run over time."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from paracal._report.drawing import COLOURS, GREY, POOR, embed, label, panels
@@ -13,48 +12,6 @@ from paracal_common.solution import Solution
 
 _OUTER_RESIDUALS = ("gain", "sources", "noise", "parameters")
 _SHIFTS_SHOWN = len(COLOURS)
-
-
-def sky_figure(view: SlotView) -> str | None:
-    images, sources = view.solution.slots.images[view.at], view.solution.sources
-    if images is None:
-        return None
-    figure, pair = panels(1, 2, 3.1)
-    for axes, title, image in zip(
-        pair, ("Before", "After"), (images.before, images.after), strict=True
-    ):
-        axes.imshow(image, origin="lower", extent=(-1, 1, -1, 1), cmap="magma")
-        axes.images[0].set_clip_path(Circle((0, 0), 1, transform=axes.transData))
-        axes.set(xlim=(1.1, -1.1), ylim=(-1.1, 1.1))
-        axes.set_title(title, y=0.95)
-        axes.set_axis_off()
-        for point, position in zip("NESW", ((0, 1), (1, 0), (0, -1), (-1, 0)), strict=True):
-            axes.text(*np.multiply(position, 1.06), point, ha="center", va="center", color=GREY)
-        for name, listed, lm in zip(sources.name, sources.listed, images.source_lm, strict=True):
-            if np.hypot(*lm) <= 1.05 and (listed or title == "After"):
-                _mark_source(
-                    axes, label(name if listed else name.removeprefix("weak ")), listed, lm
-                )
-    return embed(figure)
-
-
-def _mark_source(axes: Any, name: str, listed: bool, lm: Array) -> None:
-    colour = "#7df9ff" if listed else "white"
-    axes.plot(*lm, "o" if listed else "s", ms=12 if listed else 6, mfc="none", mec=colour, mew=0.8)
-    # Names go toward the zenith, where there is always room.
-    below = lm[1] > 0
-    axes.annotate(
-        name,
-        lm,
-        xytext=(0, (8 if listed else 5) * (-1 if below else 1)),
-        textcoords="offset points",
-        ha="left" if lm[0] > 0.6 else "right" if lm[0] < -0.6 else "center",
-        va="top" if below else "bottom",
-        color=colour,
-        fontsize=8 if listed else 6.5,
-        bbox={"facecolor": "black", "alpha": 0.45, "pad": 0.8, "lw": 0},
-        in_layout=False,
-    )
 
 
 def _shifted_calibrators(solution: Solution, at: Any) -> Array:
@@ -93,7 +50,7 @@ def convergence_figure(view: SlotView) -> str | None:
     }
     if not histories:
         return None
-    figure, (outer, inner) = panels(1, 2, 2.5)
+    figure, (outer, inner) = panels(1, 2, 2.6)
     for name, values in histories.items():
         axes = outer if name in _OUTER_RESIDUALS else inner
         steps, marker = np.arange(1, len(values) + 1), "o" if len(values) <= 30 else ""
@@ -132,6 +89,7 @@ def history_figure(solution: Solution, errors: Array, flagged: Array) -> str:
         panel.set_ylim(0, 1.08 * max(panel.get_ylim()[1], 1e-9))
     axes[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=3)
     axes[0].xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes[2].set_ylim(np.array([-0.04, 1.08]) * max(flagged.max(), 1))
     axes[2].yaxis.set_major_locator(MaxNLocator(5, integer=True))
     for index in shown:
         length = np.hypot(*np.moveaxis(solution.sources.shift_lm[:, :, index], -1, 0))

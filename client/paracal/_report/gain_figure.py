@@ -54,8 +54,9 @@ def _against_frequency(view: SlotView) -> Figure:
             (line,) = axes.plot(x, y, marker=marker, label=name if axes is amplitude else "")
             axes.fill_between(x, y - band, y + band, color=line.get_color(), alpha=0.3, lw=0)
     _name_gain_axes(view, amplitude, phase)
-    decibels = 20 * np.log10(view.bandpass[:, 0] / np.nanmax(view.bandpass))
+    decibels = 20 * np.log10(view.bandpass[:, 0] / view.bandpass[view.fitted].max())
     bandpass.plot(mhz, decibels, color="black", marker=marker)
+    _scale_to_data(bandpass, decibels[view.fitted], margin=0.5)
     bandpass.set(title="Common bandpass (dB)", xlabel="Frequency (MHz)")
     shares = 100 * np.where(view.error > 0, view.error, np.nan)
     if np.isfinite(shares).any():
@@ -108,14 +109,18 @@ def _broken(wrap: float, mhz: Array, values: Array, *more: Array) -> list[Array]
 def _name_gain_axes(view: SlotView, amplitude: Axes, phase: Axes) -> None:
     amplitude.set_title("Amplitude over the station's median")
     phase.set_title("Phase (°), delay taken out" if view.has_delays else "Phase (°)")
-    # Error bars of a failed fit must not squash the gains themselves.
-    amplitude.set_ylim(
-        max(amplitude.get_ylim()[0], 0),
-        min(amplitude.get_ylim()[1], 1.5 * np.nanmax(view.amplitude)),
-    )
+    _scale_to_data(amplitude, view.amplitude[view.fitted], margin=0.03)
+    amplitude.set_ylim(bottom=max(amplitude.get_ylim()[0], 0))
     low, high = phase.get_ylim()
     if high - low > 270:
         phase.set(ylim=(-185, 185), yticks=range(-180, 181, 90))
+
+
+def _scale_to_data(axes: Axes, values: Array, margin: float) -> None:
+    """Keep huge error bars, and a model that runs away where it had no data, from the scale."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin += 0.08 * (high - low)
+    axes.set_ylim(low - margin, high + margin)
 
 
 def _shade(axes: Axes, x: Array, chosen: Array, colour: str, name: str) -> None:
@@ -127,7 +132,7 @@ def _shade(axes: Axes, x: Array, chosen: Array, colour: str, name: str) -> None:
             (0, 1),
             transform=axes.get_xaxis_transform(),
             color=colour,
-            lw=0.3,
+            lw=0.15,
             zorder=0,
             label=name,
         )

@@ -36,21 +36,27 @@ def station_maps(view: SlotView) -> list[StationMap]:
     """Map the delays, or the phases in mid-band if there are none, and the gain errors."""
     errors = 100 * view.antenna_error
     texts = [percent(error) for error in view.antenna_error]
-    error_map = _map(
-        view, "Gain error (%)", errors, texts, "viridis", 0, np.fmax.reduce(errors, initial=0)
-    )
+    # A few hopeless antennas must not take up the whole colour scale.
+    top = np.fmin(np.fmax.reduce(errors, initial=0), 300 * view.typical_error)
+    error_map = _map(view, "Gain error (%)", errors, texts, "viridis", 0, top)
     if view.has_delays:
         sigma = 1e9 * view.solution.delay_sigma_s[view.at]
         texts = [f"{measured(*pair)} ns" for pair in zip(view.delay_ns, sigma, strict=True)]
-        # Centred on the station's median, so that an odd reference antenna stands out itself.
-        centre = np.nanmedian(view.delay_ns)
-        reach = np.nanmax(abs(view.delay_ns - centre))
-        span = (centre - reach, centre + reach)
+        span = _about_median(view.delay_ns)
         return [_map(view, "Delay (ns)", view.delay_ns, texts, "RdBu_r", *span), error_map]
     phase, sigma = view.phase_deg[view.middle], view.phase_sigma_deg[view.middle]
     texts = [f"{measured(*pair)}°" for pair in zip(phase, sigma, strict=True)]
     title = f"Phase (°) at {megahertz(view.solution.frequency_hz[[view.middle]])}"
-    return [_map(view, title, phase, texts, "twilight", -180, 180), error_map]
+    low, high = _about_median(phase)
+    scale = ("RdBu_r", low, high) if high - low < 180 else ("twilight", -180, 180)
+    return [_map(view, title, phase, texts, *scale), error_map]
+
+
+def _about_median(values: Array) -> tuple[float, float]:
+    """Centre a scale on the station's median, so that an odd reference antenna stands out too."""
+    centre = np.nanmedian(values)
+    reach = np.nanmax(abs(values - centre)) or 1
+    return float(centre - reach), float(centre + reach)
 
 
 def _map(
@@ -78,4 +84,5 @@ def _map(
         )
     radius = round(float(np.clip(0.45 * np.median(spacing), 3, 7)), 1)
     stops = [to_hex(colour) for colour in colours(np.linspace(0, 1, 13))]
-    return StationMap(title, dots, radius, width_m, stops, f"{low:z.3g}", f"{high:z.3g}")
+    beyond = "≥ " if (values > high + 1e-6 * abs(high)).any() else ""
+    return StationMap(title, dots, radius, width_m, stops, f"{low:z.3g}", f"{beyond}{high:z.3g}")

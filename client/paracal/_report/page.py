@@ -8,12 +8,14 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from paracal._files import FileName
 from paracal._report import figures, tables
 from paracal._report.drawing import report_style
 from paracal._report.gain_figure import gain_figure
 from paracal._report.layout import station_maps
+from paracal._report.sky_figure import is_coarse, sky_figure
 from paracal._report.view import SlotView, counted, megahertz, percent
-from paracal._solutions import PathLike, median, open_solution, slot_times, utc
+from paracal._solutions import median, open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
@@ -25,7 +27,7 @@ _MOST_POOR_SLOTS = 2
 
 
 def write_report(
-    solution: Solution | PathLike, path: PathLike, *, slots: Iterable[int] | None = None
+    solution: Solution | FileName, path: FileName, *, slots: Iterable[int] | None = None
 ) -> None:
     """Write one self-contained HTML page on a solution or its file.
 
@@ -146,7 +148,8 @@ def _polarisation(view: SlotView) -> dict[str, Any]:
         "notes": solution.slots.notes[at],
         "facts": tables.slot_facts(view),
         "solved": len(view.solved) > 0,
-        "sky": figures.sky_figure(view),
+        "sky": sky_figure(view),
+        "sky_is_coarse": is_coarse(view),
         "sky_frequency": images and megahertz(np.array([images.frequency_hz])),
         "convergence": figures.convergence_figure(view),
     }

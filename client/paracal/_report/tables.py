@@ -100,7 +100,10 @@ def source_table(view: SlotView, listed: bool) -> Table:
             ]
         )
     kind, strength = ("Calibrator", "Gain") if listed else ("Weak source", "Relative power")
-    return Table([kind, "l, m", strength, "Δl (10⁻³)", "Δm (10⁻³)", "Seen at"], rows)
+    head = [kind, "l, m", strength, "Δl (10⁻³)", "Δm (10⁻³)", "Seen at"]
+    filled = [index for index in range(len(head)) if any(row[index] != ABSENT for row in rows)]
+    head, *rows = ([row[index] for index in filled] for row in (head, *rows))
+    return Table(head, rows)
 
 
 def run_facts(solution: Solution) -> dict[str, str]:

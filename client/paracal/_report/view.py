@@ -84,12 +84,15 @@ class SlotView:
     def phase_sigma_deg(self) -> Array:
         return np.asarray(np.degrees(self.error / np.sqrt(2)))
 
+    @cached_property
+    def fitted(self) -> Array:
+        """The solved subbands that had data of their own, or else all that are solved."""
+        fitted = self.solved[~self.solution.interpolated[self.at][self.solved]]
+        return fitted if len(fitted) else self.solved
+
     @property
     def middle(self) -> int:
-        """A solved subband in mid-band, with data of its own if there is one."""
-        fitted = self.solved[~self.solution.interpolated[self.at][self.solved]]
-        choice = fitted if len(fitted) else self.solved
-        return int(choice[len(choice) // 2])
+        return int(self.fitted[len(self.fitted) // 2])
 
 
 def measured(value: float, sigma: float) -> str:
