@@ -76,7 +76,8 @@ def test_faulty_antennas_are_flagged_in_every_export_and_a_weak_one_is_not(tmp_p
     solution = paracal.calibrate(observation, directional_exponent=0)
     faulty = np.isin(np.arange(48), [zero, loud, skyless])
     assert ((exported(solution, tmp_path, 96)[SUBBANDS] == 1) == faulty.repeat(2)).all()
-    paracal.export_h5parm(solution, tmp_path / "g.h5")
+    with pytest.warns(paracal.ExportWarning, match="no times"):
+        paracal.export_h5parm(solution, tmp_path / "g.h5")
     with h5py.File(tmp_path / "g.h5") as file:
         assert (file["sol000/phase000/weight"][()] == ~faulty[:, None]).all()
 
