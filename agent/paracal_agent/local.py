@@ -11,7 +11,12 @@ from paracal_agent.folders import Folder
 from paracal_agent.readers import Readers
 from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
-from paracal_common.agent_errors import StaleStepError, UnknownSolveError
+from paracal_common.agent_errors import (
+    NUMERICAL_FAULTS,
+    NumericalError,
+    StaleStepError,
+    UnknownSolveError,
+)
 from paracal_common.errors import InputError, RunError
 from paracal_common.inputs import Listing
 from paracal_common.limits import MAX_INPUTS, MAX_OPEN_SOLVES, MAX_POLARISATIONS, MAX_SUBBANDS
@@ -119,6 +124,8 @@ class LocalAgent:
             lease.sequence = sequence
             try:
                 lease.outcome = self._step(solve_id, lease, request)
+            except NUMERICAL_FAULTS as error:
+                lease.outcome = NumericalError(str(error))
             except Exception as error:
                 # A step that failed half-way must not run twice either.
                 lease.outcome = error

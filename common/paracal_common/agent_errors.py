@@ -1,6 +1,10 @@
 """What can go wrong between the center and an agent."""
 
+from numpy.linalg import LinAlgError
+
 from paracal_common.errors import RunError
+
+NUMERICAL_FAULTS = (ArithmeticError, LinAlgError)
 
 
 class AgentLostError(RunError):
@@ -13,6 +17,10 @@ class AgentLostError(RunError):
 
 class UnknownSolveError(RunError):
     """The agent has no such solve: it restarted, or the solve's lease ran out."""
+
+
+class NumericalError(RunError):
+    """The arithmetic of a step broke down. That costs its slot, not the job."""
 
 
 class StaleStepError(RunError):

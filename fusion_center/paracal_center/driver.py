@@ -9,7 +9,7 @@ import numpy as np
 from paracal_center.job import Fleet, JobSpec, Journal, Ledger, Monitor, Progress
 from paracal_center.roster import NobodyHoldsError, Roster
 from paracal_center.slot import solve_slot
-from paracal_common.agent_errors import AgentLostError
+from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
 from paracal_common.assembly import SolutionAssembler, failed_slot
 from paracal_common.errors import InputError, ParacalError, RunError
 from paracal_common.options import Options
@@ -107,8 +107,10 @@ class _Run:
             problem = plan.problem(slot, polarisation)
             return self._solve(problem, plan.options, slot, want_images=want_images)
         except (InputError, NobodyHoldsError) as error:
-            self._first_error = self._first_error or error
-            return failed_slot(len(plan.frequency_hz), len(plan.station.antenna_names), str(error))
+            self._first_error, reason = self._first_error or error, str(error)
+        except (NumericalError, *NUMERICAL_FAULTS) as error:
+            reason = f"The fit broke down ({error}). Look for interference or dead inputs."
+        return failed_slot(len(plan.frequency_hz), len(plan.station.antenna_names), reason)
 
     def _solve(
         self, problem: Problem, options: Options, slot: int, *, want_images: bool

@@ -11,7 +11,7 @@ import grpc
 
 from paracal_api.v1 import agent_pb2
 from paracal_api.v1.status_pb2 import AgentStatus
-from paracal_common.agent_errors import AgentLostError
+from paracal_common.agent_errors import AgentLostError, NumericalError
 from paracal_common.errors import InputError, RunError
 from paracal_common.inputs import Listing
 from paracal_common.messages import CloseSolveRequest, OpenSolveRequest
@@ -145,4 +145,6 @@ class RemoteAgent:
                 return "is no agent of this release of paracal."
             case grpc.StatusCode.INVALID_ARGUMENT:
                 raise InputError(details) from None
+            case grpc.StatusCode.OUT_OF_RANGE:
+                raise NumericalError(details) from None
         raise RunError(f"Agent {self.name}: {details}") from None
