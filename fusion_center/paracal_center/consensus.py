@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paracal_center.state import GainModel
 from paracal_common.arrays import Array
 from paracal_common.gain_model import Basis, Consensus, Curvature, Gradient
 from paracal_common.signal_model import ratio
@@ -48,12 +47,13 @@ class NormalEquations:
 
 def consensus_step(
     consensus: Consensus,
-    model: GainModel,
     equations: NormalEquations,
     gradient: Gradient,
-    prior_weight: float,
+    free_delay: Array | None = None,
+    prior_weight: float = 0.0,
+    prior_delay_s: Array | None = None,
 ) -> tuple[Consensus, float]:
-    """α += (Σ ρ b bᵀ)⁻¹ Σ b (y + ρ (g - B α)), with a Gauss-Newton step on the delays.
+    """α += (Σ ρ b bᵀ)⁻¹ Σ b (y + ρ (g - B α)), with a Gauss-Newton step on any free delays.
 
     Also returns the step's squared length in the metric of ρ.
     """
@@ -61,11 +61,11 @@ def consensus_step(
     step = (equations.inverse @ pull[..., None])[..., 0]
     length = float(np.vdot(pull, step).real)
     delay_s = consensus.delay_s
-    if delay_s is not None and model.free_delay is not None:
+    if delay_s is not None and free_delay is not None:
         assert equations.mimic is not None and equations.delay_information is not None
         slope = gradient.delay - np.vecdot(equations.mimic, pull).real
-        slope -= prior_weight * (delay_s - model.searched_delay_s)
-        delay_step = ratio(slope, equations.delay_information + prior_weight) * model.free_delay
+        slope -= prior_weight * (delay_s - prior_delay_s)
+        delay_step = ratio(slope, equations.delay_information + prior_weight) * free_delay
         step = step - equations.mimic * delay_step[:, None]
         length += float(slope @ delay_step)
         delay_s = delay_s + delay_step
@@ -127,37 +127,34 @@ def common_mode_step(
     return np.eye(terms.shape[1]), 0.0
 
 
-def advance(
-    consensus: Consensus,
-    model: GainModel,
+def along_valley(
+    before: Consensus,
+    after: Consensus,
     basis: Basis,
     curvature: Curvature,
     gradient: Gradient,
-    subband_weight: Array | None,
+    subband_weight: Array,
+    free_bandpass: bool,
     noise_share: float,
-) -> tuple[Consensus, float, float]:
-    """Both steps, or the first alone without `subband_weight`, and the cost that each should save.
+) -> tuple[Consensus, float]:
+    """Complete a `consensus_step` that kept the delays. Also returns the cost that it should save.
 
-    `noise_share` scales the priors, so that exact data are fitted exactly.
+    `noise_share` scales the damping, so that exact data are fitted exactly.
     """
-    prior_weight = noise_share * delay_prior_weight(basis)
-    moved, length = consensus_step(
-        consensus, model, NormalEquations.of(curvature), gradient, prior_weight
-    )
-    antenna_weight = curvature.coefficients[0]
-    if model.terms == 1 or subband_weight is None or not antenna_weight.any():
-        return moved, length, 0.0
+    terms, antenna_weight = len(before.coefficients), curvature.coefficients[0]
+    if terms == 1 or not antenna_weight.any():
+        return after, 0.0
     turn, saving = common_mode_step(
-        consensus.coefficients,
+        before.coefficients,
         gradient.coefficients,
-        basis.polynomial[:, : model.terms],
+        basis.polynomial[:, :terms],
         subband_weight,
         antenna_weight,
-        model.free_bandpass,
+        free_bandpass,
         noise_share,
     )
     # A saving that noise alone would give is not worth the rounds that it takes to settle.
     if saving < 2 * noise_share:
-        return moved, length, 0.0
-    coefficients = (turn @ moved.coefficients).astype(moved.coefficients.dtype)
-    return Consensus(coefficients, moved.delay_s), length, saving
+        return after, 0.0
+    coefficients = (turn @ after.coefficients).astype(after.coefficients.dtype)
+    return Consensus(coefficients, after.delay_s), saving

@@ -3,7 +3,8 @@
 import numpy as np
 
 from paracal_center.screening import Flags
-from paracal_center.survey import SmoothFit, Survey
+from paracal_center.smooth_fit import SmoothFit
+from paracal_center.survey import Survey
 from paracal_common.arrays import Array
 from paracal_common.signal_model import ratio, squared_modulus
 
@@ -63,7 +64,7 @@ def review_antennas(flags: Flags, survey: Survey, fit: SmoothFit | None) -> None
         np.median(detected[live]) - count > _CLEAR_MARGIN * (limit - count)
     )
     if fit is not None:
-        misfit = fit.misfit(survey)
+        misfit = fit.misfit
         coherent = np.sum((signal - misfit) * inflation, axis=0)
         trials = 0 if fit.model.free_delay is None else np.log(4 * len(signal))
         coherent_limit = _chance(fit.model.terms) + trials
@@ -105,7 +106,7 @@ def review_antennas(flags: Flags, survey: Survey, fit: SmoothFit | None) -> None
 def unmodelled_variance(survey: Survey, fit: SmoothFit) -> Array:
     """(antenna,): the squared relative misfit of each antenna's gain, beyond what noise gives."""
     count = np.count_nonzero(survey.weight, axis=0)
-    misfit = fit.misfit(survey).sum(axis=0)
+    misfit = fit.misfit.sum(axis=0)
     freedom = np.maximum(count - fit.model.terms, 0)
     signal = np.sum(survey.weight * squared_modulus(survey.gain), axis=0)
     if misfit.sum() > _chance(freedom.sum()):

@@ -4,7 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from paracal_center.consensus import advance
+from paracal_center.consensus import (
+    NormalEquations,
+    along_valley,
+    consensus_step,
+    delay_prior_weight,
+)
 from paracal_center.state import Change, State
 from paracal_common.gain_model import Curvature
 from paracal_common.messages import GainStepRequest, GainStepResponse
@@ -60,15 +65,28 @@ class GainFit:
         self._penalty = reply.penalty or self._penalty
         old = state.consensus
         assert old is not None and reply.gradient is not None and self._penalty is not None
-        state.consensus, length, saving = advance(
+        model, basis, saving = state.model, state.band.basis, 0.0
+        # Beside a polynomial, delays lie in a curved valley, and only a survey moves them.
+        plain, length = consensus_step(
             old,
-            state.model,
-            state.band.basis,
-            self._penalty,
+            NormalEquations.of(self._penalty),
             reply.gradient,
-            state.subband_weight if self._valley_steps else None,
-            state.noise_share * options.rho_scale,
+            model.free_delay if model.terms == 1 else None,
+            state.noise_share * options.rho_scale * delay_prior_weight(basis),
+            model.searched_delay_s,
         )
+        state.consensus = plain
+        if self._valley_steps and state.subband_weight is not None:
+            state.consensus, saving = along_valley(
+                old,
+                plain,
+                basis,
+                self._penalty,
+                reply.gradient,
+                state.subband_weight,
+                model.free_bandpass,
+                state.noise_share,
+            )
         self._valley_steps -= saving > 0
         squared = (length + saving) / (2 * options.rho_scale)
         self._refresh = bool(reply.drifted_subbands or squared > _LARGE_STEP**2 * reply.signal)

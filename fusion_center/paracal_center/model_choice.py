@@ -7,7 +7,8 @@ import numpy as np
 from paracal_center.band import Band
 from paracal_center.delays import resolution_s, search_delays
 from paracal_center.state import GainModel
-from paracal_center.survey import SmoothFit, Survey, align_neighbours, fit_smooth
+from paracal_center.smooth_fit import SmoothFit, align_neighbours, fit_smooth
+from paracal_center.survey import Survey
 from paracal_common.arrays import Array
 from paracal_common.limits import MAX_TERMS
 from paracal_common.signal_model import ratio, squared_modulus
@@ -18,7 +19,7 @@ _ROUGH_OVER_NOISE = 2.0
 _ROUGH_OVER_SKY = 6.0
 _STRETCHES = 16
 _USUAL_TERMS = 5
-_TREND_CHI_SQUARED = 9.0
+_TREND_CHI_SQUARED = 18.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _delay_model(chooser: _Chooser, plain: SmoothFit | None) -> tuple[GainModel,
     survey, slope = chooser.survey, chooser.band.basis.phase_per_delay
     short = False
     if plain is not None:
-        misfit = plain.misfit(survey).sum(axis=0)
+        misfit = plain.misfit.sum(axis=0)
         expected = np.count_nonzero(survey.weight, axis=0)
         signal = np.sum(survey.weight * squared_modulus(survey.gain), axis=0) - expected
         excess = misfit - expected
@@ -188,17 +189,18 @@ def _paper_model(
     least, most = free.model.terms, max(rich.model.terms, free.model.terms)
     for count in range(least, least + 1 if terms else most + 1):
         fit = chooser.fit(GainModel(count, free_bandpass=False), rich.first_common)
+        if terms is None and count > free.model.terms:
+            free = chooser.fit(GainModel(count), rich.first_common)
         misfit = _common_misfit(chooser, fit)
         freedom = max(len(misfit) - count, 1)
         next_terms = chooser.band.basis.polynomial[chooser.live, : count + 1]
         weighted = next_terms * _common_precision(chooser, fit)[:, None]
-        trend = np.linalg.qr(weighted)[0].T @ misfit
-        smooth = terms is not None or np.sum(trend**2) < _TREND_CHI_SQUARED * chooser.scatter
+        trend = np.sum((np.linalg.qr(weighted)[0].T @ misfit) ** 2)
+        # A polynomial can also fake that trend by turning its common phase, at a cost elsewhere.
+        in_fit = np.sum(misfit**2 * chooser.survey.subbands.self_noise[chooser.live]) / 2
+        strain = fit.chi_squared - free.chi_squared - in_fit
         level = np.sum(misfit**2) < chooser.scatter * (freedom + 5 * np.sqrt(2 * freedom) + 5)
-        close = fit.chi_squared < free.chi_squared + chooser.scatter * (
-            2 * freedom + 5 * np.sqrt(2 * freedom) + 5
-        )
-        if smooth and level and close:
+        if level and trend + strain < _TREND_CHI_SQUARED * chooser.scatter:
             return fit, True
     return fit, False
 
@@ -228,7 +230,7 @@ def _too_rough(chooser: _Chooser, fit: SmoothFit) -> bool:
     survey = chooser.survey
     unmodelled_sky = np.median(survey.subbands.inflation[chooser.live]) > 2
     # A typical subband of a typical antenna: a few faulty ones are flagged instead.
-    misfit = fit.misfit(survey)[survey.weight > 0]
+    misfit = fit.misfit[survey.weight > 0]
     freedom = 1 - chooser.parameters(fit.model) / (2 * chooser.samples)
     typical = float(np.median(misfit)) / np.log(2) / max(freedom, 0.1)
     return bool(typical > (_ROUGH_OVER_SKY if unmodelled_sky else _ROUGH_OVER_NOISE))

@@ -18,6 +18,7 @@ from paracal_common.signal_model import squared_modulus
 _COLD_ITERATIONS = 7
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4
+_MAX_POLISHES = 4
 
 
 def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErrors]:
@@ -31,7 +32,7 @@ def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErro
 
     for review in range(_MAX_REVIEWS):
         counter.stage = "gain model"
-        surveyed = state.model
+        surveyed, surveyed_share = state.model, state.noise_share
         model_errors, changed = _review(state, flags)
         if review and not changed:
             break
@@ -49,12 +50,24 @@ def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErro
             break
 
     counter.stage = "last fit"
-    most = state.band.options.max_iterations
+    for _ in range(_MAX_POLISHES):
+        outcome = _converge(state)
+        # On exact data, each fit lets the next survey see far finer errors of the gain model.
+        if not state.model.terms or state.noise_share > 0.1 * surveyed_share:
+            break
+        surveyed_share = state.noise_share
+        model_errors, _ = _review(state, flags)
+    else:
+        outcome = _converge(state)
+    return outcome, model_errors
+
+
+def _converge(state: State) -> Outcome:
     while True:
         sort_weak_sources(state)
-        outcome = calibrate(state, final_tolerance(state), most)
+        outcome = calibrate(state, final_tolerance(state), state.band.options.max_iterations)
         if not prune(state, outcome):
-            return outcome, model_errors
+            return outcome
 
 
 def _review(state: State, flags: Flags) -> tuple[ModelErrors, bool]:

@@ -38,6 +38,7 @@ class Start:
     deviance: float
     """Per covariance entry, with a charge for the gains' parameters."""
     entries: float
+    explained: float
     seen: Sightings
     convincing: bool
     alignment: float
@@ -156,6 +157,7 @@ def _judge(state: State, order: list[int]) -> Start:
         state.consensus,
         (state.misfit.deviance + charge) / entries,
         entries,
+        state.explained,
         seen,
         confirmed and not seen.missing,
         float(alignment.mean()),

@@ -20,6 +20,7 @@ _LEAST_EXPLAINED_LISTED = 0.5
 _LEAST_EXPLAINED = 0.1
 _MOST_ERROR = 0.6
 _MOST_MISFIT = 0.1
+_MORE_EXPLAINED = 0.02
 _CLEARLY_BETTER = 0.05
 
 
@@ -27,11 +28,13 @@ def mirror_is_better(start: Start, mirror: Start) -> bool:
     """Whether the other phase sign fits clearly better, or as well with far saner gains."""
     chance = 10 / start.entries**0.75
     advantage = start.deviance - mirror.deviance
-    if advantage > max(_CLEARLY_BETTER, chance):
+    smooth_enough = start.convincing and start.consensus is not None
+    explains_more = mirror.explained > start.explained + _MORE_EXPLAINED and not smooth_enough
+    if explains_more and advantage > max(_CLEARLY_BETTER, chance):
         return True
     # With one or two sources both signs fit, but the wrong one twists the gains' phases.
     saner = mirror.aligned and mirror.alignment > 4 * start.alignment
-    return saner and advantage > -max(_CLEARLY_BETTER, chance)
+    return saner and mirror.explained > start.explained - _MORE_EXPLAINED - chance
 
 
 def _signal_reasons(state: State) -> list[str]:

@@ -1,0 +1,174 @@
+"""Smooth gain models, fitted at the center to a survey. Arrays are (subband, antenna)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from paracal_center.consensus import (
+    NormalEquations,
+    along_valley,
+    consensus_step,
+    delay_prior_weight,
+)
+from paracal_center.state import GainModel
+from paracal_center.survey import Survey
+from paracal_common.arrays import Array
+from paracal_common.gain_model import Basis, Consensus, Curvature, Gradient, SmoothGains
+from paracal_common.signal_model import ratio, squared_modulus
+
+_MAX_ITERATIONS = 30
+_MAX_DELAY_STEP_RAD = 0.5
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    model: GainModel
+    consensus: Consensus
+    smooth: SmoothGains
+    common: Array
+    """(subband,), complex: the model is this times the consensus, in the survey's units."""
+    residual: Array
+    misfit: Array
+    """Each sample's squared residual in σ²; 1 on average where the model holds."""
+    chi_squared: float
+    first_common: Array
+    """(subband,): the guess that the fit started from."""
+
+
+def align_neighbours(survey: Survey) -> Array:
+    """(subband,): common phases that carry each subband's gains on from the ones before it."""
+    weighted = np.sqrt(survey.weight) * survey.gain
+    live = np.flatnonzero(survey.weight.any(axis=1))
+    common = np.ones(len(weighted), np.complex128)
+    # A running mean rides over a noisy subband, where one neighbour alone would lose the phase.
+    memory = np.zeros(weighted.shape[1], np.complex128)
+    keep = 1 - 1 / max(1.5, len(live) / 32)
+    for row in live:
+        overlap = np.vdot(memory, weighted[row])
+        common[row] = overlap / abs(overlap) if overlap else 1
+        memory = keep * memory + weighted[row] * common[row].conjugate()
+    return common
+
+
+class _Fitter:
+    """Steps that each lower χ², or are not taken."""
+
+    def __init__(self, survey: Survey, basis: Basis, model: GainModel, common: Array) -> None:
+        self._first_common = common
+        self._survey, self._basis, self._model = survey, basis, model
+        self._samples = max(int(np.count_nonzero(survey.weight)), 1)
+
+    def scatter(self, fit: SmoothFit) -> float:
+        return fit.chi_squared / (2 * self._samples)
+
+    def at(self, consensus: Consensus, common: Array, realign: bool = True) -> SmoothFit:
+        gain, weight = self._survey.gain, self._survey.weight
+        smooth = SmoothGains(self._basis, consensus)
+        if realign:
+            weighted = weight * smooth.shape
+            overlap = np.vecdot(weighted, gain)
+            if self._model.free_bandpass:
+                common = ratio(overlap, np.vecdot(weighted, smooth.shape).real)
+            else:
+                common = np.abs(common) * np.exp(1j * np.angle(overlap))
+        residual = gain - common.astype(gain.dtype)[:, None] * smooth.shape
+        misfit = weight * squared_modulus(residual)
+        chi_squared = 2 * float(misfit.sum(axis=1).sum(dtype=float))
+        return SmoothFit(
+            self._model,
+            consensus,
+            smooth,
+            common,
+            residual,
+            misfit,
+            chi_squared,
+            self._first_common,
+        )
+
+    def _sums(self, fit: SmoothFit) -> tuple[Curvature, Gradient, Array]:
+        column = fit.common.astype(fit.residual.dtype)[:, None]
+        penalty = self._survey.weight * (2 * squared_modulus(column))
+        gradient = fit.smooth.gradient(self._survey.weight * fit.residual * (2 * column.conj()))
+        return fit.smooth.curvature(penalty), gradient, penalty.sum(axis=1).astype(float)
+
+    def coefficient_step(self, fit: SmoothFit, valley: bool) -> SmoothFit:
+        curvature, gradient, subband_weight = self._sums(fit)
+        plain, length = consensus_step(fit.consensus, NormalEquations.of(curvature), gradient)
+        if valley:
+            further, saving = along_valley(
+                fit.consensus,
+                plain,
+                self._basis,
+                curvature,
+                gradient,
+                subband_weight,
+                self._model.free_bandpass,
+                min(1.0, self.scatter(fit)),
+            )
+            if (
+                saving
+                and (trial := self.at(further, fit.common)).chi_squared < fit.chi_squared - length
+            ):
+                return trial
+        return self.at(plain, fit.common)
+
+    def delay_step(self, fit: SmoothFit, pace: Array) -> tuple[SmoothFit, Array]:
+        """Each antenna keeps its step only if its own cost falls. Also returns the next `pace`."""
+        model, old = self._model, fit.consensus
+        curvature, gradient, _ = self._sums(fit)
+        prior = min(1.0, self.scatter(fit)) * delay_prior_weight(self._basis)
+        moved, _ = consensus_step(
+            old,
+            NormalEquations.of(curvature),
+            gradient,
+            model.free_delay,
+            prior,
+            model.searched_delay_s,
+        )
+        assert old.delay_s is not None and moved.delay_s is not None
+        if model.terms == 1:
+            return self.at(moved, fit.common), pace
+        most = _MAX_DELAY_STEP_RAD / np.abs(self._basis.phase_per_delay).max()
+        delay_s = old.delay_s + pace * np.clip(moved.delay_s - old.delay_s, -most, most)
+        # The valley is curved, so the coefficients are solved anew for the new delays.
+        trial = self.at(Consensus(old.coefficients, delay_s), fit.common, realign=False)
+        curvature, gradient, _ = self._sums(trial)
+        solved, _ = consensus_step(trial.consensus, NormalEquations.of(curvature), gradient)
+        trial = self.at(solved, fit.common, realign=False)
+
+        def cost(of: SmoothFit, delays: Array) -> Array:
+            result: Array = (
+                2 * of.misfit.sum(axis=0) + prior * (delays - model.searched_delay_s) ** 2
+            )
+            return result
+
+        better = cost(trial, delay_s) < cost(fit, old.delay_s)
+        kept = Consensus(
+            np.where(better, solved.coefficients, old.coefficients),
+            np.where(better, delay_s, old.delay_s),
+        )
+        return self.at(kept, fit.common), np.where(better, np.minimum(2 * pace, 1), pace / 4)
+
+
+def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) -> SmoothFit:
+    """Weighted least squares, from a first guess at each subband's common factor."""
+    fitter, antennas = _Fitter(survey, basis, model, common), survey.gain.shape[1]
+    if not model.free_bandpass:
+        live = survey.weight.any(axis=1)
+        amplitude = ratio(float(np.median(survey.scale[live])), survey.scale)
+        common = amplitude * np.exp(1j * np.angle(common))
+    nothing = np.zeros((model.terms, antennas), survey.gain.dtype)
+    fit = fitter.at(Consensus(nothing, model.searched_delay_s), common, realign=False)
+    fit = fitter.coefficient_step(fit, valley=False)
+    pace = np.ones(antennas)
+    for _ in range(_MAX_ITERATIONS):
+        last = fit.chi_squared
+        fit = fitter.coefficient_step(fit, valley=True)
+        if model.free_delay is not None:
+            fit, pace = fitter.delay_step(fit, pace)
+        scatter = fitter.scatter(fit)
+        # A fit that is far from the noise will be rejected anyway, and need not be exact.
+        enough = max(max(1.0, 0.03 * antennas) * scatter, 0.01 * fit.chi_squared * (scatter > 2))
+        if last - fit.chi_squared <= enough:
+            break
+    return fit
