@@ -16,7 +16,7 @@ from paracal_common.options import Options
 from paracal_common.wire import chunks
 from paracal_common.wire.answering import Answerer, Timer
 from paracal_common.wire.convert import decode, encode, struct_values
-from paracal_common.wire.steps import SERVICE, STEPS, StepRpc
+from paracal_common.wire.steps import RELEASE, SERVICE, STEPS, StepRpc
 
 _CODES: dict[type[Exception], grpc.StatusCode] = {
     UnknownSolveError: grpc.StatusCode.NOT_FOUND,
@@ -62,6 +62,9 @@ class AgentServicer:
     def _stream(
         self, method: str, work: Callable[[Any], Iterator[Any]], request: Any, context: Any
     ) -> Iterator[Any]:
+        key, release = RELEASE
+        if dict(context.invocation_metadata()).get(key, release) != release:
+            context.abort(grpc.StatusCode.UNIMPLEMENTED, f"it runs paracal {release}")
         with self._answering(method, context):
             for reply in work(request):
                 yield from chunks.split(reply)

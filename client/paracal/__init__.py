@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from paracal._export.caltable import export_caltable as export_caltable
     from paracal._export.h5parm import export_h5parm as export_h5parm
     from paracal._export.trust import ExportWarning as ExportWarning
+    from paracal._jobs import AgentInfo as AgentInfo
+    from paracal._jobs import Job as Job
     from paracal._report.page import write_report as write_report
     from paracal_common.errors import InputError as InputError
     from paracal_common.errors import ParacalError as ParacalError
@@ -24,9 +26,11 @@ if TYPE_CHECKING:
     from paracal_common.solution import Solution as Solution
 
 _EXPORTS = {
+    "AgentInfo": "paracal._jobs",
     "Client": "paracal._client",
     "ExportWarning": "paracal._export.trust",
     "InputError": "paracal_common.errors",
+    "Job": "paracal._jobs",
     "ListedSky": "paracal_common.observation",
     "Observation": "paracal_common.observation",
     "ParacalError": "paracal_common.errors",

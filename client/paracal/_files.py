@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from paracal_common.errors import InputError
+from paracal_common.errors import InputError, RunError
 
 FileName: TypeAlias = str | os.PathLike[str]
 
@@ -27,13 +27,15 @@ def check_sendable(names: Sequence[str]) -> None:
 
 
 def check_output(output: Path, inputs: Iterable[str] = ()) -> None:
-    """Refuse a place that cannot take the solution, or where it would destroy an input."""
+    """Refuse a place that cannot take a file, or where it would destroy an input."""
     if not os.path.isdir(output.parent):  # noqa: PTH112
         raise InputError(f"{output}: its folder does not exist. Create it, or choose another.")
+    if not os.access(output.parent, os.W_OK):
+        raise RunError(f"{output}: its folder cannot be written to. Choose another.")
     if not os.path.exists(output):  # noqa: PTH110
         return
     if not output.is_file():
-        raise InputError(f"{output}: is not a regular file. Give the solution a file's name.")
+        raise InputError(f"{output}: is not a regular file. Give a file's name.")
     for pattern in inputs:
         with suppress(OSError, ValueError):
             for name in (*glob.glob(glob.escape(pattern)), *glob.glob(pattern, recursive=True)):  # noqa: PTH207

@@ -20,7 +20,7 @@ from paracal_common.protocol import Reply, Step
 from paracal_common.wire import chunks
 from paracal_common.wire.channels import cause_of
 from paracal_common.wire.convert import decode, encode, model_struct
-from paracal_common.wire.steps import SERVICE, STEPS
+from paracal_common.wire.steps import RELEASE, SERVICE, STEPS
 
 CallObserver = Callable[[str, float, int, int], None]
 """Is told a call's method, its seconds, and the bytes sent and received."""
@@ -44,7 +44,7 @@ class RemoteAgent:
     ) -> None:
         self.name = name
         self.lost: str | None = None
-        self._channel, self._metadata, self._timeout = channel, metadata, timeout
+        self._channel, self._metadata, self._timeout = channel, (*metadata, RELEASE), timeout
         self._observe = observe
         # Calls take and give bytes, so that counting them is free.
         self._methods: dict[str, Any] = {
@@ -142,7 +142,7 @@ class RemoteAgent:
             case grpc.StatusCode.UNAUTHENTICATED:
                 return "refuses the center's token."
             case grpc.StatusCode.UNIMPLEMENTED:
-                return "is no agent of this release of paracal."
+                return f"is not an agent of paracal {RELEASE[1]} ({details})."
             case grpc.StatusCode.INVALID_ARGUMENT:
                 raise InputError(details) from None
             case grpc.StatusCode.OUT_OF_RANGE:

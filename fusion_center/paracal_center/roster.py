@@ -8,7 +8,7 @@ from dataclasses import replace
 from paracal_center.holdings import Holdings, are_mirrors, combine, deal
 from paracal_center.job import Fleet, JobSpec
 from paracal_common.agent_errors import AgentLostError
-from paracal_common.errors import InputError, RunError
+from paracal_common.errors import InputError, ParacalError, RunError
 from paracal_common.inputs import Listing
 from paracal_common.patterns import unmatched
 from paracal_common.problem import Problem
@@ -138,15 +138,11 @@ class Roster:
     def _look(self, *, under_way: bool = False) -> dict[str, list[Listing]]:
         """List the inputs at every agent that is not yet part of the job."""
 
-        def ask(agent: Agent) -> list[Listing] | RunError | InputError:
+        def ask(agent: Agent) -> list[Listing] | ParacalError:
             try:
                 return agent.list_subbands(self._spec.inputs, self._spec.options)
-            except AgentLostError as error:
+            except ParacalError as error:
                 return error
-            except (InputError, RunError) as error:
-                if not under_way:
-                    raise
-                return AgentLostError(agent.name, f"cannot list the inputs: {error}")
 
         agents = [agent for agent in self._fleet.agents() if agent.name not in self._present]
         if len(agents) > 1:
@@ -157,8 +153,14 @@ class Roster:
         self._looked = time.monotonic()
         found = {}
         for agent, answer in zip(agents, answers, strict=True):
-            if isinstance(answer, Exception):
+            if isinstance(answer, AgentLostError):
                 self._absent[agent.name] = str(answer)
+            elif isinstance(answer, ParacalError) and under_way:
+                self._absent[agent.name] = f"Agent {agent.name} cannot list the inputs: {answer}"
+            elif isinstance(answer, InputError) and any(isinstance(a, list) for a in answers):
+                raise InputError(f"{answer} (At agent {agent.name}.)")
+            elif isinstance(answer, ParacalError):
+                raise answer
             else:
                 self._absent.pop(agent.name, None)
                 self._present[agent.name], found[agent.name] = agent, answer

@@ -195,3 +195,13 @@ def test_a_file_that_changes_between_jobs_is_read_anew(agent, folder):
         spec = JobSpec("job", ("changing/obs.h5",), Options())
         gains.append(run_job(spec, InProcessFleet(agent)).gain)
     assert np.abs(gains[0] - gains[1]).max() > 0.1
+
+
+def test_an_agent_of_another_release_is_not_used(address, monkeypatch):
+    monkeypatch.setattr("paracal_center.remote.RELEASE", ("paracal-release", "0.0.0"))
+    with (
+        RemoteFleet(Network((address,), Caller())) as fleet,
+        pytest.raises(RunError, match=r"is not an agent of paracal 0\.0\.0 \(it runs paracal"),
+    ):
+        solve = JobSpec("job", ("obs.h5",), Options())
+        run_job(solve, fleet)

@@ -200,6 +200,7 @@ def test_bad_input_at_an_agent_exits_2_and_cannot_forge_a_log_line(network, tmp_
     done = run("calibrate", "notes.txt", "-o", tmp_path / "s.h5", env=env)
     assert done.returncode == 2
     assert "error: notes.txt: is not a file of covariances" in done.stderr
+    assert f"At agent {network.relays[0].address}" in done.stderr
 
 
 def test_a_local_antenna_table_travels_with_the_job(network, sample, tmp_path):

@@ -87,6 +87,9 @@ def main(arguments: list[str] | None = None) -> None:
     except RunError as error:
         say(f"error: {error}")
         sys.exit(1)
+    except OSError as error:
+        say(f"error: {error}. Check the disk, its free space and its permissions.")
+        sys.exit(1)
     except MemoryError:
         say("error: out of memory. Set --memory-limit, or use more agents.")
         sys.exit(1)

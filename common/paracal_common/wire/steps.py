@@ -1,12 +1,15 @@
 """The table that ties each step's dataclasses to its RPC in `agent.proto`."""
 
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 from paracal_api.v1 import agent_pb2
 from paracal_common import messages
 
 SERVICE = agent_pb2.DESCRIPTOR.services_by_name["AgentService"]
+RELEASE = ("paracal-release", version("paracal"))
+"""Metadata of the center's calls. Steps may change their meaning between releases."""
 
 
 @dataclass(frozen=True)
