@@ -11,7 +11,7 @@ from paracal_common.options import SolveOptions
 from paracal_common.signal_model import ratio, squared_modulus
 
 # The center's sums of ρ only set the length of its step, so they may be this far out of date.
-_PENALTY_DRIFT = 0.05
+_PENALTY_DRIFT = 0.1
 
 
 def _relative_change(new: Array, old: Array, used: Array) -> float:

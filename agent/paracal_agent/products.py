@@ -55,7 +55,10 @@ class Products:
     def self_noise(self) -> Array:
         """(subband,): the factor by which the sources' own noise raises a gain's variance."""
         weight = self.power.astype(np.float64) ** 2
-        return 1 + ratio(np.sum(weight * self.beam_power(), axis=1), weight.sum(axis=1))
+        beam = self.beam_power()
+        # Each source's signal meets the antenna's noise, and the other sources' signals.
+        others = (beam.sum(axis=1, keepdims=True) - beam) / self.gain.shape[1]
+        return 1 + ratio(np.sum(weight * beam * (1 + others), axis=1), weight.sum(axis=1))
 
     def _over_sources(self, beams: Array) -> Array:
         terms = self.steering * beams

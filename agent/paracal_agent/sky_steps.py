@@ -11,6 +11,8 @@ from paracal_common.signal_model import SHIFT, ratio, squared_modulus
 
 IMAGE_PIXELS = 96
 _NOISE_DIRECTIONS = 200
+_PROMINENT_SIGMA = 6.0
+_PROMINENT_SHARE = 0.2
 
 
 class SourceTerms:
@@ -63,6 +65,22 @@ def source_step(
         misfit=block.misfit(terms.evaluation.fit),
         noise_residual=block.refresh_noise(),
     )
+
+
+def faintest_share(block: Block) -> Array:
+    """(subband,): the least measured over modelled power, among the prominent calibrators."""
+    evaluation = block.evaluate()
+    products = evaluation.products
+    responses = products.steering * products.gain[:, None, :]
+    own = block.sky.owner[:, None] == np.arange(block.nominal.n_calibrators)
+    modelled = np.vecdot(products.model_beams.conj(), responses * products.gain.conj()[:, None, :])
+    measured = np.vecdot(products.data_beams.conj(), responses)
+    # Each calibrator's overlap with the whole model, and with the data.
+    modelled, measured = ((beams.real * products.power) @ own for beams in (modelled, measured))
+    significant = modelled * evaluation.subband_weight[:, None] > 2 * _PROMINENT_SIGMA**2
+    prominent = significant & (modelled > _PROMINENT_SHARE**2 * modelled.max(axis=1, keepdims=True))
+    result: Array = np.where(prominent, ratio(measured, modelled), 1).min(axis=1)
+    return result
 
 
 def _weighted_residual(block: Block, subbands: Array, keep: Array) -> tuple[Array, Array, Array]:

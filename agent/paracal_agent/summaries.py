@@ -3,7 +3,7 @@
 import numpy as np
 
 from paracal_agent.block import Block
-from paracal_agent.sky_steps import SourceTerms, noise_bias, sky_images
+from paracal_agent.sky_steps import SourceTerms, faintest_share, noise_bias, sky_images
 from paracal_common.arrays import Array
 from paracal_common.gain_model import SmoothGains
 from paracal_common.messages import (
@@ -47,11 +47,15 @@ def survey(block: Block) -> SurveyResponse:
     evaluation = block.evaluate()
     weight = evaluation.subband_weight * block.used
     free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
+    step = squared_modulus(evaluation.weighted_gain - evaluation.weight * block.gain)
     return SurveyResponse(
         gains=_free_gains(block, exact=False),
         subbands=evaluation.fit,
         antenna_excess=weight @ (block.data.row_energy - block.thermal_rows()),
         antenna_model=block.used @ free_model,
+        faintest_share=faintest_share(block),
+        misfit=block.misfit(evaluation.fit),
+        distance=float(block.used @ ratio(step, evaluation.weight).sum(axis=1)),
     )
 
 

@@ -176,6 +176,9 @@ class SurveyResponse:
     subbands: SubbandFit
     antenna_excess: Array
     antenna_model: Array
+    distance: float
+    faintest_share: Array
+    misfit: Misfit
 
 
 @dataclass(frozen=True)
@@ -223,6 +226,9 @@ def join_surveys(parts: Sequence[SurveyResponse]) -> SurveyResponse:
         subbands=stack([part.subbands for part in parts]),
         antenna_excess=total([part.antenna_excess for part in parts]),
         antenna_model=total([part.antenna_model for part in parts]),
+        faintest_share=stack([part.faintest_share for part in parts]),
+        misfit=total([part.misfit for part in parts]),
+        distance=sum(part.distance for part in parts),
     )
 
 

@@ -90,8 +90,8 @@ def rough_tolerance(state: State) -> Tolerance:
 def final_tolerance(state: State) -> Tolerance:
     tolerance = state.band.options.tolerance
     if tolerance is not None:
-        floor = 1e-13 if state.band.double_precision else 1e-6
-        return Tolerance(relative=max(tolerance, floor), nested=True)
+        # Finer than this, noisy data only creep along directions that they do not constrain.
+        return Tolerance(in_sigma=0.004, relative=tolerance, nested=True)
     # A sky that the model leaves unexplained costs far more than this, whatever the noise.
     unmodelled = state.misfit.residual > 2 * state.misfit.thermal
-    return Tolerance(in_sigma=0.05, relative=5e-4 if unmodelled else 0.0)
+    return Tolerance(in_sigma=0.05, relative=3e-3 if unmodelled else 0.0)

@@ -173,8 +173,9 @@ def finish(
         variance = bandpass[:, None] ** 2 * smooth_errors.gain_variance() * model_errors.widening
         relative += bandpass_variance[:, None] + model_errors.unmodelled
         # Far outside the subbands that were fitted, the model says nothing.
-        error = np.median(ratio(variance, squared_modulus(gain)), axis=1)
         fitted = band.subbands[used]
+        usual = np.median(squared_modulus(smooth.shape[fitted])) * bandpass**2
+        error = np.median(variance, axis=1) / usual
         void = (error > max(0.5**2, 4 * error[fitted].max())) | (band.problem.frequency_hz <= 0)
         unsolved = ~present.any(axis=0)
         gain[void], gain[:, unsolved] = np.nan, np.nan

@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from paracal_center.band import Band
 from paracal_center.screening import Flags
 from paracal_center.smooth_fit import SmoothFit
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.signal_model import SPEED_OF_LIGHT, ratio, squared_modulus
 
 INTERFERENCE = "interference"
 NO_SIGNAL = "no sky signal"
+GALAXY = "the station is too few wavelengths across to resolve the Galaxy"
+OUTSHONE = "interference or diffuse emission outshines the calibrators"
 
 _SWAMPED = 10.0
+_RESOLVED_WAVELENGTHS = 3.0
+_RESOLVED_SHARE = 0.7
+_FAINTEST_SHARE = 0.4
 _DETECTED_SIGMA = 3.0
 _CHANCE_SIGMA = 4.0
 # How far above the limit of detection a typical antenna must be, for absence to mean anything.
@@ -30,7 +36,7 @@ def _chance(count: Array | float) -> Array:
     return result
 
 
-def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
+def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> None:
     """Leave out subbands in which the sky is swamped or absent.
 
     Free gains will fit an interferer as readily as the sky, so only a smooth model can clear a
@@ -43,6 +49,16 @@ def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
             for row, reason in flags.subbands.items()
             if reason not in (INTERFERENCE, NO_SIGNAL)
         }
+    else:
+        # Free gains that lock onto an interferer or the Galaxy lose the other calibrators.
+        locked = survey.faintest_share < _FAINTEST_SHARE
+        if np.mean(locked[used]) < 0.5:
+            flags.flag_subbands(locked, OUTSHONE)
+    if not band.problem.sky.listed and np.median(fit.inflation[used]) > 2:
+        # Where the station is too small for the usual cut, the Galaxy pulls every gain alike.
+        shortest = band.min_baseline_m * band.frequency_hz / SPEED_OF_LIGHT
+        unresolved = shortest < min(_RESOLVED_WAVELENGTHS, _RESOLVED_SHARE * shortest[used].max())
+        flags.flag_subbands(unresolved, GALAXY)
     unexplained = ratio(fit.residual - fit.thermal, fit.model)
     limit = _SWAMPED * max(float(np.median(unexplained[used])), 0.3)
     flags.flag_subbands((unexplained > limit) & (fit.inflation > 3), INTERFERENCE)

@@ -12,13 +12,13 @@ from paracal_center.consensus import (
 )
 from paracal_center.state import Change, State
 from paracal_common.gain_model import Curvature
-from paracal_common.messages import GainStepRequest, GainStepResponse
+from paracal_common.messages import GainStepRequest, GainStepResponse, Update
 from paracal_common.parts import total
 
 _MAX_ROUNDS = 40
 _MAX_VALLEY_STEPS = 12
 # A step this large, against the gains, changes ρ.
-_LARGE_STEP = 0.05
+_LARGE_STEP = 0.02
 
 
 class GainFit:
@@ -46,6 +46,9 @@ class GainFit:
     def round(self, inner: int = 1) -> Change:
         state = self._state
         reply = total(state.session.ask(GainStepRequest(state.update(), self._refresh)))
+        if reply.drifted_subbands:
+            # Asked again with nothing new, agents reuse their pass and add the sums of ρ.
+            reply = total(state.session.ask(GainStepRequest(Update(), refresh_penalty=True)))
         state.misfit = reply.misfit
         for local, residual in enumerate(reply.local_residuals, 1):
             state.history.record("local_gain", residual / state.n_subbands, inner, local)
@@ -76,7 +79,8 @@ class GainFit:
             model.searched_delay_s,
         )
         state.consensus = plain
-        if self._valley_steps and state.subband_weight is not None:
+        # On noisy data a survey has gone as far along the valley as matters.
+        if self._valley_steps and state.noise_share < 0.5 and state.subband_weight is not None:
             state.consensus, saving = along_valley(
                 old,
                 plain,
@@ -89,7 +93,7 @@ class GainFit:
             )
         self._valley_steps -= saving > 0
         squared = (length + saving) / (2 * options.rho_scale)
-        self._refresh = bool(reply.drifted_subbands or squared > _LARGE_STEP**2 * reply.signal)
+        self._refresh = bool(squared > _LARGE_STEP**2 * reply.signal)
         dual = np.linalg.norm(state.consensus.coefficients - old.coefficients)
         state.history.record("primal", reply.primal_residual / state.n_subbands, inner)
         state.history.record("dual", float(dual) / np.sqrt(state.n_antennas), inner)

@@ -17,6 +17,7 @@ from paracal_common.signal_model import ratio, squared_modulus
 # unmodelled sky scatters those about the truth as well, so it takes more there.
 _ROUGH_OVER_NOISE = 2.0
 _ROUGH_OVER_SKY = 6.0
+_SKY_MISFIT = 2.0
 _STRETCHES = 16
 _USUAL_TERMS = 5
 _TREND_CHI_SQUARED = 18.0
@@ -38,6 +39,9 @@ class _Chooser:
         self.antennas = int(survey.weight.any(axis=0).sum())
         self.samples = int(np.count_nonzero(survey.weight))
         self.scatter = 1.0
+        unmodelled = 1 - 1 / float(np.median(survey.subbands.inflation[self.live]))
+        self.sky_misfit = 0.0 if band.problem.sky.listed else _SKY_MISFIT * unmodelled
+        """The reduced χ² that a real sky can leave in gains that truly follow the model."""
         self.by_chance = 1 + 3 / np.sqrt(self.antennas * min(self.subbands, _STRETCHES) / 2)
         """The scatter that the stated variances may give all the same."""
         # A parameter is worth fitting if it saves about twice its share of χ²; but when a term
@@ -90,6 +94,8 @@ class _Chooser:
             if fits and hope >= min(map(self.score, fits)):
                 break
             fits.append(self.fit(candidate, rich.first_common))
+            if self.reduced(fits[-1]) < self.sky_misfit:
+                return fits[-1]
             # Past the true order, each term saves only its share of the noise.
             if (
                 fits[-1].chi_squared - rich.chi_squared
@@ -125,10 +131,10 @@ def _few_delays(chooser: _Chooser, model: GainModel) -> GainModel | None:
 
 
 def choose_model(survey: Survey, band: Band, noise_share: float) -> Choice:
+    if band.options.gain_model == "per-subband" or not survey.weight.any():
+        return Choice(None)
     options, chooser = band.options, _Chooser(survey, band)
     name, terms = options.gain_model, options.terms
-    if name == "per-subband" or not chooser.samples:
-        return Choice(None)
     if name == "auto" and chooser.subbands < 3:
         return Choice(None)
 
@@ -139,6 +145,10 @@ def choose_model(survey: Survey, band: Band, noise_share: float) -> Choice:
         families.append(chooser.richest(GainModel(1), align_neighbours(survey)))
     if name != "polynomial" and chooser.subbands >= 2:
         model, common = _delay_model(chooser, families[0] if families else None)
+        if chooser.sky_misfit > 1 and terms is None:
+            simplest = chooser.fit(model, common)
+            if chooser.reduced(simplest) < chooser.sky_misfit:
+                return Choice(simplest, max(1.0, chooser.slow_scatter(simplest)))
         few = _few_delays(chooser, model) if name == "auto" and polynomial else None
         families += [chooser.richest(each, common) for each in (model, few) if each]
     closest = min(families, key=lambda fit: fit.chi_squared)
@@ -175,6 +185,7 @@ def choose_model(survey: Survey, band: Band, noise_share: float) -> Choice:
 
     if name == "auto" and _too_rough(chooser, best):
         return Choice(None)
+    scatter = max(scatter, chooser.slow_scatter(best)) if chooser.sky_misfit > 1 else scatter
     return Choice(best, max(1.0, scatter) if scatter > chooser.by_chance else 1.0)
 
 
@@ -229,8 +240,8 @@ def _common_misfit(chooser: _Chooser, fit: SmoothFit) -> Array:
 def _too_rough(chooser: _Chooser, fit: SmoothFit) -> bool:
     survey = chooser.survey
     unmodelled_sky = np.median(survey.subbands.inflation[chooser.live]) > 2
-    # A typical subband of a typical antenna: a few faulty ones are flagged instead.
-    misfit = fit.misfit[survey.weight > 0]
+    # A few faulty antennas or subbands are flagged instead.
+    misfit = np.sort(fit.misfit[chooser.live], axis=1)[:, -(chooser.antennas + 1) // 2]
     freedom = 1 - chooser.parameters(fit.model) / (2 * chooser.samples)
-    typical = float(np.median(misfit)) / np.log(2) / max(freedom, 0.1)
+    typical = float(np.quantile(misfit, 0.7)) / np.log(2) / max(freedom, 0.1)
     return bool(typical > (_ROUGH_OVER_SKY if unmodelled_sky else _ROUGH_OVER_NOISE))

@@ -22,7 +22,7 @@ _LOUD = 30.0
 _QUIET = 0.1
 _SILENT = 1e-5
 _JUMP = 8.0
-_INTERFERENCE = 20.0
+_INTERFERENCE = 60.0
 
 
 @dataclass
@@ -35,6 +35,9 @@ class Flags:
     """(antenna,) bool: has far less power than the others, which alone is no fault."""
     antennas: dict[int, str] = field(default_factory=dict)
     subbands: dict[int, str] = field(default_factory=dict)
+
+    def copy(self) -> "Flags":
+        return Flags(self.samples.copy(), self.quiet, dict(self.antennas), dict(self.subbands))
 
     def flag_antennas(self, which: Array, reason: str) -> None:
         for antenna in np.flatnonzero(which):

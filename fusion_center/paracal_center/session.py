@@ -1,8 +1,8 @@
 """One solve, open on the agents that hold its subbands."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from types import TracebackType
 from typing import Self, TypeVar
@@ -42,6 +42,7 @@ class Session:
         self, band: Band, holders: Sequence[Agent | None], solve_id: str, counter: RoundCounter
     ) -> None:
         self.band, self.counter, self._solve_id = band, counter, solve_id
+        self._holders = holders
         rows_of: dict[int, tuple[Agent, list[int]]] = {}
         for row, subband in enumerate(band.subbands):
             holder = holders[subband]
@@ -72,6 +73,14 @@ class Session:
         traceback: TracebackType | None,
     ) -> None:
         self._close()
+
+    @contextmanager
+    def narrowed(self, rows: Array) -> Iterator["Session"]:
+        """A solve of its own on a few rows, for work that takes many rounds and little data."""
+        solve_id = f"{self._solve_id}-{self.counter.rounds}"
+        with Session(self.band.take(rows), self._holders, solve_id, self.counter) as few:
+            few.exclude(self._samples[rows], ~self.used[rows])
+            yield few
 
     def ask(self, request: Step[Reply]) -> list[Reply]:
         return self.ask_each([request] * len(self._agents))

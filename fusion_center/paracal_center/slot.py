@@ -51,13 +51,11 @@ def solve_slot(
             return failed_slot(*shape, _NO_DATA)
         session.exclude(flags.samples, flags.subband_mask)
         session.counter.stage = "search"
-        start, mirrored = _search(session, flags, holders, f"{solve_id}-search")
+        start, mirrored = _search(session)
         return _solve(State(session, start.sources), flags, start, mirrored, want_images)
 
 
-def _search(
-    session: Session, flags: Flags, holders: Sequence[Agent | None], solve_id: str
-) -> tuple[Start, bool]:
+def _search(session: Session) -> tuple[Start, bool]:
     """The best start, and whether the other phase sign would give a better one."""
 
     def both_signs(few: Session) -> tuple[Start, bool]:
@@ -73,8 +71,7 @@ def _search(
     signal = session.opened.coherence * band.problem.n_samples[band.subbands] - 1
     strong = signal >= min(0.1 * np.quantile(signal[session.used], 0.6), signal[session.used].max())
     rows = spread(np.flatnonzero(session.used & strong), SEARCH_SUBBANDS)
-    with Session(band.take(rows), holders, solve_id, session.counter) as few:
-        few.exclude(flags.samples[rows], flags.subband_mask[rows])
+    with session.narrowed(rows) as few:
         return both_signs(few)
 
 

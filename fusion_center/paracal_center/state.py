@@ -1,7 +1,7 @@
 """The center's side of a fit in progress."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,8 @@ from paracal_common.arrays import Array
 from paracal_common.gain_model import Consensus
 from paracal_common.messages import Misfit, StartGainsRequest, Update
 from paracal_common.signal_model import Sources
+
+_COLD_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,17 @@ class State:
         misfit = self.misfit
         signal = misfit.data - min(misfit.thermal, misfit.residual)
         return float(np.clip((misfit.data - misfit.residual) / signal, 0, 1)) if signal > 0 else 0.0
+
+    def continued_on(self, few: Session) -> "State":
+        """The same fit on a few of its subbands, with one history."""
+        other = State(few, self.sources)
+        other.history, other.n_antennas, other.misfit = self.history, self.n_antennas, self.misfit
+        if self.consensus is None:
+            other.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
+        else:
+            # The bandpass is left free, since its scale is kept at the agents.
+            other.start_gains(replace(self.model, free_bandpass=True), self.consensus)
+        return other
 
     def update(self) -> Update:
         """What to send with the next request."""

@@ -27,6 +27,10 @@ class Survey:
     """(antenna,): its baselines' energy above the noise."""
     antenna_model: Array
     """(antenna,): the part of their energy that its gains explain."""
+    distance: float
+    """Of these gains from the ones that the survey was taken at, squared, in σ²."""
+    faintest_share: Array
+    """(subband,): the least measured over modelled power, among the prominent calibrators."""
 
     def without(self, left_out: Array) -> "Survey":
         return replace(self, weight=self.weight * ~left_out)
@@ -37,6 +41,7 @@ def take_survey(state: State) -> Survey:
     session = state.session
     reply = join_surveys(session.ask(SurveyRequest(state.update())))
     gains, subbands = session.in_order(reply.gains), session.in_order(reply.subbands)
+    state.misfit = reply.misfit
     real = gains.gain.real.dtype
     weight = gains.precision.astype(real) ** 2
     size = np.sqrt(ratio(np.vecdot(weight, squared_modulus(gains.gain)), weight.sum(axis=1)))
@@ -48,4 +53,6 @@ def take_survey(state: State) -> Survey:
         subbands,
         reply.antenna_excess,
         reply.antenna_model,
+        reply.distance,
+        session.in_order(reply.faintest_share),
     )

@@ -102,7 +102,7 @@ def search_sectors(state: State, calibrators: Sequence[int], half_width: float) 
     """Move each calibrator in turn to the peak of its dictionary, and set its directional gain."""
     band, rows = state.band, search_subbands(state)
     # The dictionary's spacing grows as λ² and the beam only as λ: long waves set the step.
-    beam = np.quantile((band.beam * band.nominal.relative_frequency**2)[rows], 0.25)
+    beam = np.quantile((band.beam * band.nominal.relative_frequency**2)[rows], 0.15, method="lower")
     steps = int(np.ceil(half_width / (0.6 * beam)))
     before = state.sources.parameters
     for calibrator in calibrators:

@@ -40,6 +40,7 @@ def mirror_is_better(start: Start, mirror: Start) -> bool:
 def _signal_reasons(state: State) -> list[str]:
     misfit, model = state.misfit, state.model
     parameters = float(model.real_parameters(state.n_subbands, state.n_antennas))
+    parameters += state.sources.parameters.size
     if model.free_delay is not None:
         parameters += model.free_delay.sum() * np.log(4 * state.n_subbands) / 2
     if -misfit.deviance < _LEAST_SIGNAL_PER_PARAMETER * parameters:

@@ -7,7 +7,13 @@ import numpy as np
 from paracal_center.algorithm import Outcome, calibrate, rough_tolerance
 from paracal_center.source_fit import apparent_power, weak_sources_shift
 from paracal_center.state import State
-from paracal_center.thresholding import Peaks, find_peaks, search_subbands, square_grid
+from paracal_center.thresholding import (
+    SEARCH_SUBBANDS,
+    Peaks,
+    find_peaks,
+    search_subbands,
+    square_grid,
+)
 from paracal_common.arrays import Array
 from paracal_common.messages import SkyGrid
 from paracal_common.signal_model import DIRECTION, GAIN, N_PARAMETERS, SHIFT, apparent_sky
@@ -17,6 +23,7 @@ _KEEP_SIGMA = 4.0
 _MAX_HALF_WIDTH = 100
 _MAX_TRACK_STEPS = 4
 _MAX_SEARCHES = 8
+_SETTLING_ITERATIONS = 8
 # One search takes all separate peaks down to this share of the strongest: above its sidelobes.
 _BATCH_FRACTION = 0.5
 # A peak that holds less of the unexplained power than this is a ripple on diffuse emission.
@@ -67,7 +74,7 @@ def _new_sources(state: State, grid: SkyGrid, peaks: Peaks, room: int) -> Array:
     chosen: list[int] = []
     while open_sky.any() and len(chosen) < room:
         chosen.append(int(open_sky.argmax()))
-        open_sky &= np.min(np.abs(paths - paths[:, chosen[-1], None]), axis=0) > 2
+        open_sky &= np.mean(np.abs(paths - paths[:, chosen[-1], None]), axis=0) > 2
     parameters = np.zeros((len(chosen), N_PARAMETERS))
     parameters[:, GAIN] = peaks.gain[chosen]
     parameters[:, SHIFT] = shift[chosen]
@@ -99,28 +106,52 @@ def _least_significance(state: State) -> float:
     return max(DETECTION_SIGMA, float(np.sqrt(_LEAST_SHARE * unexplained)))
 
 
-def add_weak_sources(state: State) -> bool:
-    """Search and fit until nothing significant is left. Returns whether any source was added."""
-    options, calibrators = state.band.options, state.band.nominal.n_calibrators
-    at_start = len(state.sources.parameters)
+def _search(state: State) -> Array:
+    """(source, parameter): new sources in the residual, as many as there is room for."""
+    room = state.band.options.max_weak_sources + state.band.nominal.n_calibrators
+    room -= len(state.sources.parameters)
+    if room <= 0:
+        return np.zeros((0, N_PARAMETERS))
     grid = _sky_grid(state)
     size = len(grid.shift_lm) * (2 * grid.half_width + 1) ** 2
-    for _ in range(_MAX_SEARCHES if options.weak_sources else 0):
+    peaks = find_peaks(state, grid, size, _least_significance(state), _BATCH_FRACTION)
+    return _new_sources(state, grid, peaks, room)
+
+
+def _grow(state: State, found: Array) -> None:
+    """Fit and search in turn, until nothing significant is left."""
+    for _ in range(_MAX_SEARCHES):
         count = len(state.sources.parameters)
-        room = options.max_weak_sources + calibrators - count
-        if room <= 0:
-            break
-        peaks = find_peaks(state, grid, size, _least_significance(state), _BATCH_FRACTION)
-        found = _new_sources(state, grid, peaks, room)
-        if not len(found):
-            break
         parameters = np.concatenate([state.sources.parameters, found])
         state.sources = replace(state.sources, parameters=parameters)
-        if prune(state, calibrate(state, rough_tolerance(state), 4)):
-            calibrate(state, rough_tolerance(state), 2)
-        if len(state.sources.parameters) <= count:
+        if prune(state, calibrate(state, rough_tolerance(state), 3)):
+            calibrate(state, rough_tolerance(state), 1)
+        if len(state.sources.parameters) <= count or not len(found := _search(state)):
             break
+    prune(state, calibrate(state, rough_tolerance(state), _SETTLING_ITERATIONS))
+
+
+def add_weak_sources(state: State) -> bool:
+    """Returns whether any source was added."""
+    if not state.band.options.weak_sources:
+        return False
+    at_start = len(state.sources.parameters)
+    if state.n_subbands <= 2 * SEARCH_SUBBANDS:
+        _settle_and_grow(state)
+    elif len(_search(state)):
+        with state.session.narrowed(search_subbands(state)) as few:
+            narrow = state.continued_on(few)
+            _settle_and_grow(narrow)
+        state.sources = narrow.sources
+        calibrate(state, rough_tolerance(state), 1)
     return len(state.sources.parameters) > at_start
+
+
+def _settle_and_grow(state: State) -> None:
+    # The calibrators' own errors must not pass for new sources.
+    calibrate(state, rough_tolerance(state), _SETTLING_ITERATIONS)
+    if len(found := _search(state)):
+        _grow(state, found)
 
 
 def sort_weak_sources(state: State) -> None:

@@ -679,6 +679,11 @@ class SurveyResponse(_message.Message):
     SUBBANDS_FIELD_NUMBER: _builtins.int
     ANTENNA_EXCESS_FIELD_NUMBER: _builtins.int
     ANTENNA_MODEL_FIELD_NUMBER: _builtins.int
+    DISTANCE_FIELD_NUMBER: _builtins.int
+    FAINTEST_SHARE_FIELD_NUMBER: _builtins.int
+    MISFIT_FIELD_NUMBER: _builtins.int
+    distance: _builtins.float
+    """Squared distance of these gains from the present ones, over the variance."""
     @_builtins.property
     def gains(self) -> _solve_pb2.FreeGains: ...
     @_builtins.property
@@ -691,6 +696,12 @@ class SurveyResponse(_message.Message):
     def antenna_model(self) -> _array_pb2.Array:
         """(antenna,): the energy that its own best gains explain, in the same units."""
 
+    @_builtins.property
+    def faintest_share(self) -> _array_pb2.Array:
+        """(subband,): of the calibrators that should stand out, the least measured over modelled power."""
+
+    @_builtins.property
+    def misfit(self) -> _solve_pb2.Misfit: ...
     def __init__(
         self,
         *,
@@ -698,10 +709,13 @@ class SurveyResponse(_message.Message):
         subbands: _solve_pb2.SubbandFit | None = ...,
         antenna_excess: _array_pb2.Array | None = ...,
         antenna_model: _array_pb2.Array | None = ...,
+        distance: _builtins.float = ...,
+        faintest_share: _array_pb2.Array | None = ...,
+        misfit: _solve_pb2.Misfit | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "gains", b"gains", "subbands", b"subbands"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "faintest_share", b"faintest_share", "gains", b"gains", "misfit", b"misfit", "subbands", b"subbands"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "gains", b"gains", "subbands", b"subbands"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_excess", b"antenna_excess", "antenna_model", b"antenna_model", "distance", b"distance", "faintest_share", b"faintest_share", "gains", b"gains", "misfit", b"misfit", "subbands", b"subbands"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

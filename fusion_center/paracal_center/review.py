@@ -1,0 +1,94 @@
+"""A review of a fit in progress: what to leave out, and which gain model to go on with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from paracal_center.algorithm import calibrate, rough_tolerance
+from paracal_center.estimates import ModelErrors
+from paracal_center.faults import review_antennas, review_subbands, unmodelled_variance
+from paracal_center.model_choice import choose_model
+from paracal_center.screening import LEAST_ANTENNAS, Flags
+from paracal_center.state import PER_SUBBAND, State
+from paracal_center.survey import Survey, take_survey
+from paracal_common.signal_model import squared_modulus
+
+# The share of the residual that is due to the gains, from which it spoils a survey.
+_GAIN_SHARE = 0.15
+_FREE_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class Review:
+    model_errors: ModelErrors
+    changed: bool
+    """Whether the fit has to adjust so much that another review is due."""
+    noise_share: float
+    """Of the fit that was reviewed."""
+
+
+def review(state: State, flags: Flags) -> Review:
+    """Revise `flags`, and restart the agents under the gain model that the data call for."""
+    before, earlier = state.model, flags.copy()
+    survey = _fair_survey(state)
+    smooth, noise_share = bool(state.model.terms), state.noise_share
+    review_subbands(flags, survey, state.band, smooth)
+    if flags.subband_mask.all():
+        flags.subbands = dict(earlier.subbands)
+    survey = survey.without(flags.subband_mask[:, None])
+    choice = choose_model(survey, state.band, noise_share)
+    if survey.weight.any():
+        review_antennas(flags, survey, choice.fit)
+    if len(flags.antennas) > state.band.n_antennas - LEAST_ANTENNAS:
+        flags.samples, flags.antennas = earlier.samples, earlier.antennas
+    dropped = int(np.count_nonzero(survey.weight * flags.samples))
+    # A few stray samples cannot have swayed the choice.
+    swayed = flags.antennas != earlier.antennas or dropped > 1e-3 * survey.weight.size
+    survey = survey.without(flags.samples)
+    if swayed:
+        choice = choose_model(survey, state.band, noise_share)
+    state.session.exclude(flags.samples, flags.subband_mask)
+    state.n_antennas = state.band.n_antennas - len(flags.antennas)
+    changed = swayed or flags.subbands.keys() != earlier.subbands.keys()
+
+    fit = choice.fit
+    if fit is None:
+        state.subband_weight = None
+        if smooth:
+            state.start_gains(PER_SUBBAND)
+        return Review(ModelErrors(), changed or bool(before.terms), noise_share)
+
+    state.subband_weight = survey.weight.sum(axis=1, dtype=float) * squared_modulus(fit.common)
+    bandpass = np.abs(fit.common) * survey.scale
+    known, frequency_hz = state.subband_weight > 0, state.band.frequency_hz
+    bandpass[~known] = np.interp(frequency_hz[~known], frequency_hz[known], bandpass[known])
+    state.start_gains(fit.model, fit.consensus, bandpass=bandpass)
+    new_delays = fit.model.free_delay is not None and before.free_delay is None
+    widening = max(choice.widening, _shared_errors(state, survey))
+    return Review(
+        ModelErrors(widening, unmodelled_variance(survey, fit)),
+        changed or new_delays or fit.model.terms > before.terms,
+        noise_share,
+    )
+
+
+def _fair_survey(state: State) -> Survey:
+    """Errors of a smooth model would pass for noise in a survey taken at it, and so hide."""
+    survey = take_survey(state)
+    fit, used = survey.subbands, state.session.used
+    by_chance = state.n_antennas * fit.self_noise[used].sum()
+    share = 2 * (survey.distance - by_chance) / state.misfit.thermal
+    if not state.model.terms or share < _GAIN_SHARE or fit.inflation[used].max() < 1.2:
+        return survey
+    state.subband_weight = None
+    state.start_gains(PER_SUBBAND)
+    calibrate(state, rough_tolerance(state), _FREE_ITERATIONS)
+    return take_survey(state)
+
+
+def _shared_errors(state: State, survey: Survey) -> float:
+    """How many subbands in a row get the same error from a sky that the model leaves out."""
+    used = state.session.used
+    fringes = float(np.ptp(1 / state.band.beam[used]))
+    unmodelled = 1 - 1 / float(np.median(survey.subbands.inflation[used]))
+    return 1 + unmodelled * max(state.n_subbands / (state.model.terms + fringes) - 1, 0)
