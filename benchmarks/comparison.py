@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
 
 import h5py
 import numpy as np
@@ -18,6 +19,7 @@ from paracal.simulation.errors import rms
 GAINCAL = {"nchan": 1, "tolerance": 1e-2}
 _AVERAGED_CHANNELS = (2, 4, 8)
 _PAPER_SKIES = 20
+_TUNING_SKIES = 4
 _COLUMNS = ["time (s)", "peak memory (MB)"]
 
 
@@ -49,10 +51,10 @@ def ska_low(bench):
         ratios = [run["seconds"] / ours["seconds"], error / gain_rmse(ours["gain"], truth)]
         rows.append([name, run["seconds"], run["peak_mb"], error, *ratios])
     yield markdown_table(["", *_COLUMNS, "gain RMSE", "time / paracal's", "RMSE / paracal's"], rows)
-    reading, product = _one_pass(path)
+    reading, one_product = _one_pass(path)
     yield (
         f"{_summary(ours)} The floor: reading the file from the page cache takes {reading:.2f} s, "
-        f"and one four-column product over all covariances {product:.3f} s on {CORES} threads."
+        f"and one four-column product over all covariances {one_product:.3f} s on {CORES} threads."
     )
 
 
@@ -120,7 +122,7 @@ def paper(bench):
     least = rms(np.array([bound(truth).multi_wavelength.gain for truth in truths]))
 
     def row(name, runs):
-        errors = [gain_rmse(run["gain"], truth) for run, truth in zip(runs, truths, strict=True)]
+        errors = [gain_rmse(run["gain"], truth) for run, truth in zip(runs, truths, strict=False)]
         medians = [
             float(np.median([run.get(key, np.nan) for run in runs]))
             for key in ("seconds", "peak_mb", "solve_seconds")
@@ -132,18 +134,18 @@ def paper(bench):
         sets = [bench.measurement_set(path) for path in paths]
         rows.append(row("DP3 gaincal", [bench.dp3(one, "gaincal", nchan=1) for one in sets]))
 
-        def ddecal(mhz, power):
+        def ddecal(mhz, power, skies=_PAPER_SKIES):
             kernel = {
                 "smoothnessconstraint": 1e6 * mhz,
                 "smoothnessreffrequency": 30e6,
                 "smoothnessspectralexponent": -power,
             }
-            runs = [bench.dp3(one, "ddecal", maxiter=200, **kernel) for one in sets]
+            runs = [bench.dp3(one, "ddecal", maxiter=200, **kernel) for one in sets[:skies]]
             return row(f"DP3 ddecal, kernel {mhz} MHz x (f / 30 MHz)^{power}", runs)
 
         for powers, widths in [((0,), (5, 6, 7)), ((1, 2), (7, 8, 9, 10))]:
-            tried = [ddecal(mhz, power) for power in powers for mhz in widths]
-            rows.append(min(tried, key=lambda one: one[-1]))
+            best = min(product(widths, powers), key=lambda one: ddecal(*one, _TUNING_SKIES)[-1])
+            rows.append(ddecal(*best))
     yield markdown_table(["", *_COLUMNS, "solve alone (s)", "gain RMSE / bound"], rows)
     seconds = np.median([measure([PARACAL, "--help"]).seconds for _ in range(9)])
     yield f"`paracal --help` answers in {seconds:.2f} s."

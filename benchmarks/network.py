@@ -53,12 +53,13 @@ def rounds(bench):
 
 
 def _round_cost(bench, n_subbands):
-    """Bytes and seconds of a round, from two solves that differ only in where they are cut off."""
+    """Bytes and seconds of a round, from two solves that differ only in their tolerance."""
     sizes = {} if n_subbands == 384 else {"n_subbands": n_subbands}
     flags = [*SKA_FLAGS, "--agents", 4, "--threads", 1, "--no-weak-sources"]
-    flags += ["--gain-model", "polynomial", "--terms", 3, "--tolerance", 1e-30]
+    flags += ["--gain-model", "polynomial", "--terms", 3]
+    flags += ["--rho-scale", 5]  # Slows the convergence, so that there are more rounds to time.
     run = partial(bench.paracal, bench.observation("ska-low", **sizes), *flags, keep_gain=False)
-    runs = {n: partial(run, "--max-iterations", n) for n in (15, 45)}
+    runs = {tolerance: partial(run, "--tolerance", tolerance) for tolerance in (0.1, 1e-6)}
     short, long = in_turn(runs, bench.repeats).values()
     extra = long["rounds"] - short["rounds"]
     return [(long[key] - short[key]) / extra for key in ("wire_bytes", "solve_seconds")]

@@ -8,11 +8,13 @@ from pathlib import Path
 import comparison
 import network
 import scaling
+import stages
 from bench import CORES, Bench
 from threadpoolctl import threadpool_limits
 
 PARTS = {
     "ska-low": comparison.ska_low,
+    "stages": stages.stages,
     "lofar": comparison.lofar,
     "paper": comparison.paper,
     "scaling": scaling.scaling,

@@ -42,9 +42,8 @@ def scaling(bench):
 def memory_limit(bench):
     """A memory limit"""
     run = partial(bench.paracal, bench.observation("ska-low"), *SKA_FLAGS)
-    results = in_turn(
-        {"none": run, "200 MB": partial(run, "--memory-limit", "200MB")}, bench.repeats
-    )
+    limited = {limit: partial(run, "--memory-limit", limit) for limit in ("200MB", "50MB")}
+    results = in_turn({"none": run} | limited, bench.repeats)
     rows = [
         [name, one["seconds"], one["peak_mb"], difference(results["none"]["gain"], one["gain"])]
         for name, one in results.items()

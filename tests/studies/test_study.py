@@ -50,10 +50,10 @@ def test_bound_shows_a_solutions_errors(tmp_path):
 
 def test_the_study_writes_its_tables_and_figures(tmp_path):
     printed = paracal("study", "--trials", "1", folder=tmp_path).stdout
-    assert (tmp_path / "study/results.md").read_text(encoding="utf-8") == printed
+    assert (tmp_path / "study/study.md").read_text(encoding="utf-8") == printed
     for name in ("convergence", "wavelength", "samples"):
-        assert f"({name}.png)" in printed
-        assert imread(tmp_path / f"study/{name}.png").std() > 0.05
+        assert f"(study-{name}.png)" in printed
+        assert imread(tmp_path / f"study/study-{name}.png").std() > 0.05
     ideal = (13 / 3) ** 0.5  # Thirteen free gains against three coefficients.
     assert table_row(printed, "each subband alone")[1] == pytest.approx(ideal, rel=0.15)
     assert table_row(printed, "K = 3, ρ × 1")[1] == pytest.approx(1, rel=0.15)

@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Reproduce the paper's experiments, and say which of its claims hold.
 
-    Writes results.md and three figures, and prints the tables.
+    Writes study.md and three figures, and prints the tables.
     """
     from paracal._study.convergence import trace_convergence
     from paracal._study.experiments import run_experiments
@@ -48,4 +48,4 @@ def command(
     results = run_experiments(seed, *counts, workers)
     made_by = f"paracal study {'--full' if full else f'--trials {counts[0]}'} --seed {seed}"
     print(write_study(output, made_by, trace_convergence(seed), results), end="")
-    say(f"Wrote {output / 'results.md'} and its figures.")
+    say(f"Wrote {output / 'study.md'} and its figures.")
