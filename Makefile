@@ -6,6 +6,8 @@ PYTEST_ARGS ?=
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# An editable install compiles nothing, and where Python may not cache bytecode each start would.
+COMPILE := $(BIN)/python -m compileall -q protos common agent fusion_center client
 
 .PHONY: help setup demo test lint protos check-protos check-wheel constraints clean
 
@@ -17,10 +19,12 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
+	@$(COMPILE)
 	@touch $(VENV)/.installed $@
 
 setup: $(VENV)/.installed-dev  ## Install paracal and the development tools

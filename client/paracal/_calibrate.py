@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -143,8 +144,16 @@ def _on_workers(
         from paracal_common.wire.security import Caller
 
         network = Network(tuple(parse_address(a, "agent") for a in addresses), Caller(token=token))
-        with RemoteFleet(network) as fleet, threadpool_limits(1, "blas"):
-            return run_job(JobSpec("local", inputs, options), fleet, monitor)
+        # Ctrl-C inside a gRPC call can leave the channel locked, so the main thread only waits.
+        # If it is interrupted, the fleet closes first, and that ends the job.
+        with (
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(1, "job") as thread,
+            RemoteFleet(network) as fleet,
+        ):
+            return thread.submit(
+                run_job, JobSpec("local", inputs, options), fleet, monitor
+            ).result()
 
 
 def _on_workers_from_memory(

@@ -3,9 +3,13 @@
 Each module exposes `command`: a function with typer's annotations, or a `typer.Typer` group.
 """
 
+import atexit
+import gc
 import importlib
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Annotated
 
 import typer
@@ -74,13 +78,29 @@ def _build_app(arguments: list[str]) -> typer.Typer:
     return app
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Imports make many lasting objects and no garbage. Spare the collector them, then and at
+    exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with its status."""
+    whole_process = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.update(ONE_BLAS_THREAD)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
-        _build_app(arguments)(arguments, prog_name="paracal")
+        with _without_collecting() if whole_process else nullcontext():
+            app = _build_app(arguments)
+        app(arguments, prog_name="paracal")
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)

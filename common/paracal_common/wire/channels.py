@@ -34,6 +34,7 @@ def open_channel(address: Address, caller: Caller, ip: str | None = None) -> grp
         options["grpc.enable_http_proxy"] = 0
     if ip is not None:
         options["grpc.ssl_target_name_override"] = address.host
+        options["SingleThreadedUnaryStream"] = 1  # or each streamed step starts a thread
     target = f"dns:///{address._replace(host=ip or address.host)}"
     if caller.credentials is None:
         return grpc.insecure_channel(target, list(options.items()))
