@@ -64,6 +64,7 @@ class Block:
             read, lambda: baseline_m >= cut if cut.any() else None, dtype, resources
         )
         self.used = np.ones(len(cut), bool)
+        self.curvature_weight: Array = np.ones(len(cut))
         self.noise = self.data.power
         self.bandpass = np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))
         self.free_bandpass = True
@@ -87,11 +88,11 @@ class Block:
         self.bandpass = np.where(size > 0, size, self.bandpass)
         self.set_gain(gain)
 
-    def exclude(self, samples: Array, subbands: Array) -> None:
-        self.used = ~subbands
+    def exclude(self, samples: Array, subbands: Array, curvature_weight: Array) -> None:
+        self.used, self.curvature_weight = ~subbands, curvature_weight
         if np.any(samples & (self.data.scale > 0)):
             self.data.rescale(self.data.scale * ~samples)
-        self._evaluation = None
+            self._evaluation = None
 
     def evaluate(self) -> Evaluation:
         """One pass at the current gains. A free bandpass is set to its best value on the way."""

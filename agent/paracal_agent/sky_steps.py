@@ -7,6 +7,7 @@ from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations
 from paracal_common.arrays import Array
 from paracal_common.messages import Sector, SkyGrid, SourceStepResponse
+from paracal_common.parts import take
 from paracal_common.signal_model import SHIFT, ratio, squared_modulus
 
 IMAGE_PIXELS = 96
@@ -21,47 +22,57 @@ class SourceTerms:
     def __init__(self, block: Block, parameters: Array) -> None:
         self._block = block
         self.evaluation = block.evaluate()
-        self._weight = self.evaluation.subband_weight * block.used
         self._waves = source_terms.path_gradient(block.sky.direction, block.wavenumbers)
-        self._jacobian = source_terms.chain_rule(
+        self._local, parameter, self._rates = source_terms.chain_rule(
             block.sky, block.nominal.relative_frequency, parameters
         )
+        self._to_parameters = (parameter[:, None] == np.arange(len(parameters))).astype(float)
+        self._sampled = np.flatnonzero(block.curvature_weight)
 
     def score(self) -> Array:
-        local = source_terms.local_score(
-            self.evaluation.products, self._waves, self._block.antenna_enu_m
-        )
-        result: Array = np.tensordot(local * self._weight[:, None], self._jacobian, 2)
+        block, evaluation = self._block, self.evaluation
+        local = source_terms.local_score(evaluation.products, self._waves, block.antenna_enu_m)
+        weight = evaluation.subband_weight * block.used
+        result: Array = weight @ (local[:, self._local] * self._rates) @ self._to_parameters
         return result
 
-    def information_and_scatter(self, sampled_baselines: int) -> tuple[Array, Array]:
+    def information(self) -> Array:
+        return self._share(self._local_information())
+
+    def information_and_scatter(self) -> tuple[Array, Array]:
         """The Fisher information, and the covariance of the score."""
-        local = self._local_information(sampled_baselines)
+        local = self._local_information()
         # The sources' own noise is thermal, so it matters less where the residual is larger.
         factors = source_terms.self_noise_factors(self.evaluation.products)
         factors = np.sqrt(1 + (factors**2 - 1) / self.evaluation.fit.inflation[:, None])
-        scatter = local * factors[:, :, None] * factors[:, None, :]
-        return self._share(local), self._share(scatter)
+        factors = factors[self._sampled]
+        return self._share(local), self._share(local * factors[:, :, None] * factors[:, None, :])
 
-    def information(self, sampled_baselines: int) -> Array:
-        return self._share(self._local_information(sampled_baselines))
-
-    def _local_information(self, sampled_baselines: int) -> Array:
+    def _local_information(self) -> Array:
+        if not len(self._sampled):
+            unknowns = 3 * len(self._block.sky.owner)
+            return np.zeros((0, unknowns, unknowns))
         return source_terms.local_information(
-            self.evaluation.products, self._waves, self._block.antenna_enu_m, sampled_baselines
+            take(self.evaluation.products, self._sampled),
+            self._waves[self._sampled],
+            self._block.antenna_enu_m,
         )
 
     def _share(self, local: Array) -> Array:
-        return source_terms.shared_information(local, self._jacobian, self._weight)
+        """(parameter, parameter): the chain rule on both sides, summed over subbands."""
+        weight = (self.evaluation.subband_weight * self._block.curvature_weight)[self._sampled]
+        rates = self._rates[self._sampled]
+        entries = local[:, self._local[:, None], self._local] * rates[:, None, :]
+        summed = np.sum(entries * (rates * weight[:, None])[:, :, None], axis=0)
+        result: Array = self._to_parameters.T @ summed @ self._to_parameters
+        return result
 
 
-def source_step(
-    block: Block, parameters: Array, want_information: bool, sampled_baselines: int
-) -> SourceStepResponse:
+def source_step(block: Block, parameters: Array, want_information: bool) -> SourceStepResponse:
     terms = SourceTerms(block, parameters)
     return SourceStepResponse(
         score=terms.score(),
-        information=terms.information(sampled_baselines) if want_information else None,
+        information=terms.information() if want_information else None,
         misfit=block.misfit(terms.evaluation.fit),
         noise_residual=block.refresh_noise(),
     )

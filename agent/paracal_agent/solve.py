@@ -120,10 +120,12 @@ class LocalSolve:
     def _exclude(self, request: messages.ExcludeRequest) -> messages.ExcludeResponse:
         antennas = len(self._request.antenna_enu_m)
         samples = np.unpackbits(request.samples, axis=1, count=antennas).astype(bool)
-        self._each(
-            messages.Update(),
-            lambda block: block.exclude(samples[block.subbands], request.subbands[block.subbands]),
-        )
+
+        def exclude(block: Block) -> None:
+            rows = block.subbands
+            block.exclude(samples[rows], request.subbands[rows], request.curvature_weight[rows])
+
+        self._each(messages.Update(), exclude)
         return messages.ExcludeResponse()
 
     def _start_gains(self, request: messages.StartGainsRequest) -> messages.StartGainsResponse:
@@ -163,7 +165,6 @@ class LocalSolve:
             sky_steps.source_step,
             parameters=request.parameters,
             want_information=request.want_information,
-            sampled_baselines=self._request.sampled_baselines,
         )
         return total(self._each(request.update, step))
 

@@ -10,6 +10,8 @@ from paracal_agent.products import Products
 from paracal_common.arrays import Array
 from paracal_common.signal_model import N_PARAMETERS, ApparentSky, ratio, squared_modulus
 
+_SAMPLED_BASELINES = 1500
+
 
 def path_gradient(direction: Array, wavenumbers: Array) -> Array:
     """(subband, 2, component, 3): the wave vector's derivatives by l and by m."""
@@ -32,15 +34,13 @@ def local_score(products: Products, waves: Array, antenna_enu_m: Array) -> Array
     return np.concatenate([moments[..., 0].real, by_direction.reshape(len(moments), -1)], axis=1)
 
 
-def local_information(
-    products: Products, waves: Array, antenna_enu_m: Array, sampled_baselines: int
-) -> Array:
+def local_information(products: Products, waves: Array, antenna_enu_m: Array) -> Array:
     """(subband, 3 component, 3 component): inner products of the model's derivatives."""
     responses = products.steering * products.gain[:, None, :]
     phase_rates = waves.astype(antenna_enu_m.dtype) @ antenna_enu_m.T
     if products.mask is None:
         return _from_gram(responses, phase_rates, products)
-    return _from_baselines(responses, phase_rates, products, products.mask, sampled_baselines)
+    return _from_baselines(responses, phase_rates, products, products.mask)
 
 
 def _from_gram(responses: Array, phase_rates: Array, products: Products) -> Array:
@@ -59,15 +59,13 @@ def _from_gram(responses: Array, phase_rates: Array, products: Products) -> Arra
     return result.reshape(subbands, 3 * components, -1)
 
 
-def _from_baselines(
-    responses: Array, phase_rates: Array, products: Products, mask: Array, count: int
-) -> Array:
+def _from_baselines(responses: Array, phase_rates: Array, products: Products, mask: Array) -> Array:
     """A mask breaks the low rank. Step lengths and error bars need only a sample of baselines."""
     subbands, components, antennas = responses.shape
     first, second = np.triu_indices(antennas, 1)
     available = len(first)
-    if count < available:
-        chosen = (np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * available).astype(int)
+    if available > _SAMPLED_BASELINES:
+        chosen = (np.arange(_SAMPLED_BASELINES) * (np.sqrt(5) - 1) / 2 % 1 * available).astype(int)
         first, second = first[chosen], second[chosen]
     derivatives = np.empty((subbands, 3, components, len(first)), responses.dtype)
     fringes = responses.take(first, -1) * responses.take(second, -1).conj()
@@ -88,8 +86,13 @@ def self_noise_factors(products: Products) -> Array:
     return np.concatenate([by_power, np.sqrt(by_power), np.sqrt(by_power)], axis=1)
 
 
-def chain_rule(sky: ApparentSky, relative_frequency: Array, parameters: Array) -> Array:
-    """(subband, 3 component, parameter), for flat indices into `Sources.parameters`."""
+def chain_rule(
+    sky: ApparentSky, relative_frequency: Array, parameters: Array
+) -> tuple[Array, Array, Array]:
+    """The sparse Jacobian, for flat indices into `Sources.parameters`.
+
+    Returns each entry's local unknown, its parameter, and its (subband, entry) values.
+    """
     source, column = np.divmod(parameters, N_PARAMETERS)
     subbands, components = sky.power.shape
     rates = np.ones((subbands, components, N_PARAMETERS))
@@ -98,14 +101,8 @@ def chain_rule(sky: ApparentSky, relative_frequency: Array, parameters: Array) -
     rates[..., 2:4] = relative_frequency[:, None, None] ** -2.0
     unknown = np.array([0, 0, 1, 2, 1, 2])[column]
     component, parameter = np.nonzero(sky.owner[:, None] == source)
-    jacobian = np.zeros((subbands, 3, components, len(parameters)))
-    jacobian[:, unknown[parameter], component, parameter] = rates[:, component, column[parameter]]
-    return jacobian.reshape(subbands, 3 * components, -1)
-
-
-def shared_information(local: Array, jacobian: Array, weight: Array) -> Array:
-    """(parameter, parameter): Σ weight Jᵀ local J over subbands."""
-    parameters = jacobian.shape[2]
-    weighted = (local * weight[:, None, None]) @ jacobian
-    result: Array = jacobian.reshape(-1, parameters).T @ weighted.reshape(-1, parameters)
-    return result
+    return (
+        unknown[parameter] * components + component,
+        parameter,
+        rates[:, component, column[parameter]],
+    )

@@ -80,8 +80,6 @@ def finish(
         noise_power=noise.astype(block.antenna_enu_m.dtype),
         gains=_free_gains(block, exact=True) if smooth is None else None,
         subbands=evaluation.fit,
-        sums=ErrorSums(
-            information, scatter, *terms.information_and_scatter(opened.sampled_baselines)
-        ),
+        sums=ErrorSums(information, scatter, *terms.information_and_scatter()),
         images=images,
     )

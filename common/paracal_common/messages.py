@@ -56,7 +56,6 @@ class OpenSolveRequest(Step[OpenSolveResponse]):
     sky: NominalSky
     basis: Basis
     double_precision: bool
-    sampled_baselines: int
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,7 @@ class ExcludeResponse:
 class ExcludeRequest(Step[ExcludeResponse]):
     samples: Array
     subbands: Array
+    curvature_weight: Array
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class FittedSources:
     shift_lm: Array
     """(source, 2), at the reference frequency."""
     shift_sigma: Array
-    """(source, 2); zero where the shift was not fitted."""
+    """(source, 2); zero for the reference, and as wide as the sector for a source too faint."""
     directional_gain: Array
     """(source,); for a weak source, its power over the reference calibrator's."""
     directional_gain_sigma: Array

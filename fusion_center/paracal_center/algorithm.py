@@ -39,11 +39,11 @@ class Outcome:
     """(source,): the error of each directional gain, at fixed antenna gains."""
 
 
-def calibrate(
-    state: State, tolerance: Tolerance, max_iterations: int, *, shifts: bool = True
-) -> Outcome:
+def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcome:
     """Estimate gains and sources in turn. Agents refresh their noise weights with the sources."""
-    unknown = choose_unknowns(state.band, state.sources, shifts)
+    unknown = choose_unknowns(
+        state.band, state.sources, not state.shifts_held, not state.weak_shapes_held
+    )
     gains, sources = GainFit(state), SourceFit(state, unknown)
     excess = least_deviance = float("inf")
     for _ in range(max_iterations):
@@ -83,8 +83,7 @@ def calibrate(
 
 def rough_tolerance(state: State) -> Tolerance:
     """Close enough to look for faults and weak sources in what is left."""
-    unmodelled = state.misfit.residual > 2 * state.misfit.thermal
-    return Tolerance(in_sigma=0.5, relative=1e-2 if unmodelled else 1e-4)
+    return Tolerance(in_sigma=0.5, relative=1e-2 if state.sky_unmodelled else 1e-4)
 
 
 def final_tolerance(state: State) -> Tolerance:
@@ -93,5 +92,4 @@ def final_tolerance(state: State) -> Tolerance:
         # Finer than this, noisy data only creep along directions that they do not constrain.
         return Tolerance(in_sigma=0.004, relative=tolerance, nested=True)
     # A sky that the model leaves unexplained costs far more than this, whatever the noise.
-    unmodelled = state.misfit.residual > 2 * state.misfit.thermal
-    return Tolerance(in_sigma=0.05, relative=3e-3 if unmodelled else 0.0)
+    return Tolerance(in_sigma=0.05, relative=3e-3 if state.sky_unmodelled else 0.0)

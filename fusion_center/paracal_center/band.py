@@ -13,6 +13,8 @@ from paracal_common.signal_model import SPEED_OF_LIGHT, NominalSky
 
 LISTED_SECTOR = 0.125
 CATALOGUE_SECTOR = 0.01
+_RESOLVING_WAVELENGTHS = 3.0
+_RESOLVING_SHARE = 0.7
 _MAX_DOUBLE_ENTRIES = 2**21
 
 
@@ -65,6 +67,14 @@ class Band:
         if self.options.sector is not None:
             return self.options.sector
         return LISTED_SECTOR if self.problem.sky.listed else CATALOGUE_SECTOR
+
+    @property
+    def galaxy_bound(self) -> Array:
+        """(subband,) bool: where the station is too small for a cut that keeps the Galaxy out."""
+        shortest = self.min_baseline_m * self.frequency_hz / SPEED_OF_LIGHT
+        limit = min(_RESOLVING_WAVELENGTHS, _RESOLVING_SHARE * shortest.max())
+        result: Array = (shortest < limit) & (not self.problem.sky.listed)
+        return result
 
     @property
     def frequency_ratio(self) -> float:

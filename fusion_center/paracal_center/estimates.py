@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from paracal_center.refinement import Refined
 from paracal_center.screening import Flags
 from paracal_center.source_fit import Linearisation
 from paracal_center.state import State
@@ -21,16 +22,6 @@ from paracal_common.signal_model import (
     ratio,
     squared_modulus,
 )
-
-
-@dataclass(frozen=True)
-class ModelErrors:
-    """What the residuals say beyond the noise."""
-
-    widening: float = 1.0
-    """A factor on the variance of everything that is averaged over subbands."""
-    unmodelled: Array | float = 0.0
-    """(antenna,): squared relative misfit of the gain model."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +99,7 @@ def _reference_antenna(gain: Array, variance: Array, trouble: Array) -> int:
     return int(np.argmax(candidates * (2 - (trouble > trouble[candidates].min()))))
 
 
-def _fitted_sources(state: State, sigma: Array, gain_sigma: Array) -> FittedSources:
+def _fitted_sources(state: State, sigma: Array, refined: Refined) -> FittedSources:
     sky, parameters = state.band.problem.sky, state.sources.parameters
     count = len(sky.names)
     middle = state.band.nominal.direction_lm[len(state.band.subbands) // 2]
@@ -118,17 +109,19 @@ def _fitted_sources(state: State, sigma: Array, gain_sigma: Array) -> FittedSour
         own = sky.owner == index
         direction[index] = np.average(middle[own], axis=0, weights=weight[own] + 1e-300)
     sigma = sigma.copy()
+    # A shift that was not fitted could be anywhere in its sector.
+    sigma[:count, SHIFT] += ~refined.outcome.unknown[:count, SHIFT] * state.band.sector / np.sqrt(3)
     sigma[state.sources.reference] = 0
     return FittedSources(
         name=(*sky.names, *(f"weak {rank + 1}" for rank in range(len(parameters) - count))),
         listed=np.arange(len(parameters)) < count,
         direction_lm=direction,
-        shift_lm=parameters[:, SHIFT],
+        shift_lm=refined.shift_lm,
         shift_sigma=sigma[:, SHIFT],
         directional_gain=parameters[:, GAIN],
         directional_gain_sigma=sigma[:, GAIN],
         spectral_slope=parameters[:, SLOPE],
-        significance=parameters[:, GAIN] / gain_sigma,
+        significance=parameters[:, GAIN] / refined.outcome.gain_sigma,
     )
 
 
@@ -139,21 +132,18 @@ def _images(state: State, pixels: Array, row: int) -> SkyImages:
     return SkyImages(frequency_hz, pixels[0], pixels[1], sky.direction[0, first_point, :2])
 
 
-def finish(
-    state: State,
-    flags: Flags,
-    unknown: Array,
-    gain_sigma: Array,
-    model_errors: ModelErrors,
-    want_images: bool,
-) -> Estimates:
+def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> Estimates:
     band, used, sources = state.band, state.session.used, state.sources
+    unknown, model_errors = refined.outcome.unknown, refined.model_errors
     vector = Linearisation.of(state, unknown)
     rows = np.flatnonzero(used)
     image_row = int(rows[len(rows) // 2]) if want_images else None
     reply = _finish(state, vector.index, image_row)
     errors = source_errors(vector, reply.sums, len(unknown), sources.reference)
-    relative = shared_variance(band, errors, sources.reference) * model_errors.widening
+    # The sky that is left out lies around a source in the same way in every subband.
+    inflation = float(np.median(reply.subbands.inflation[used]))
+    confusion = 1 + (1 - 1 / inflation) * (state.n_subbands - 1)
+    relative = shared_variance(band, errors, sources.reference) * confusion
     present = ~flags.samples & used[:, None]
     delay_s, delay_variance = np.full((2, band.n_antennas), np.nan)
 
@@ -206,9 +196,9 @@ def finish(
         delay_sigma_s=np.sqrt(delay_variance + delay_variance[reference])
         * (np.arange(band.n_antennas) != reference),
         reference_antenna=reference,
-        sources=_fitted_sources(state, errors.sigma * np.sqrt(model_errors.widening), gain_sigma),
+        sources=_fitted_sources(state, errors.sigma * np.sqrt(confusion), refined),
         images=None
         if image_row is None or reply.images is None
         else _images(state, reply.images, image_row),
-        inflation=float(np.sqrt(np.median(reply.subbands.inflation[used]) * model_errors.widening)),
+        inflation=float(np.sqrt(inflation * model_errors.widening)),
     )

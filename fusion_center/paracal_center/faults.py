@@ -7,7 +7,7 @@ from paracal_center.screening import Flags
 from paracal_center.smooth_fit import SmoothFit
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import SPEED_OF_LIGHT, ratio, squared_modulus
+from paracal_common.signal_model import ratio, squared_modulus
 
 INTERFERENCE = "interference"
 NO_SIGNAL = "no sky signal"
@@ -15,8 +15,6 @@ GALAXY = "the station is too few wavelengths across to resolve the Galaxy"
 OUTSHONE = "interference or diffuse emission outshines the calibrators"
 
 _SWAMPED = 10.0
-_RESOLVED_WAVELENGTHS = 3.0
-_RESOLVED_SHARE = 0.7
 _FAINTEST_SHARE = 0.4
 _DETECTED_SIGMA = 3.0
 _CHANCE_SIGMA = 4.0
@@ -54,11 +52,8 @@ def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> N
         locked = survey.faintest_share < _FAINTEST_SHARE
         if np.mean(locked[used]) < 0.5:
             flags.flag_subbands(locked, OUTSHONE)
-    if not band.problem.sky.listed and np.median(fit.inflation[used]) > 2:
-        # Where the station is too small for the usual cut, the Galaxy pulls every gain alike.
-        shortest = band.min_baseline_m * band.frequency_hz / SPEED_OF_LIGHT
-        unresolved = shortest < min(_RESOLVED_WAVELENGTHS, _RESOLVED_SHARE * shortest[used].max())
-        flags.flag_subbands(unresolved, GALAXY)
+    if np.median(fit.inflation[used]) > 2 and np.any(used & ~band.galaxy_bound):
+        flags.flag_subbands(band.galaxy_bound, GALAXY)
     unexplained = ratio(fit.residual - fit.thermal, fit.model)
     limit = _SWAMPED * max(float(np.median(unexplained[used])), 0.3)
     flags.flag_subbands((unexplained > limit) & (fit.inflation > 3), INTERFERENCE)

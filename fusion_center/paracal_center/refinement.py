@@ -1,22 +1,38 @@
 """From a first solution to the last: flags, the gain model and weak sources settle in turn."""
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
 from paracal_center.algorithm import Outcome, calibrate, final_tolerance, rough_tolerance
-from paracal_center.estimates import ModelErrors
-from paracal_center.review import review
+from paracal_center.review import ModelErrors, review
 from paracal_center.screening import Flags
+from paracal_center.source_fit import SourceFit, apparent_power, choose_unknowns
 from paracal_center.start import Start
 from paracal_center.state import PER_SUBBAND, GainModel, State
 from paracal_center.thresholding import search_sectors
 from paracal_center.visibility import sightings
 from paracal_center.weak_sources import add_weak_sources, prune, sort_weak_sources
+from paracal_common.arrays import Array
+from paracal_common.signal_model import SHIFT
 
 _COLD_ITERATIONS = 6
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4
 _MAX_POLISHES = 4
+# How far the calibrators' mean position may be off before their shifts are fitted after all.
+_LARGE_SHIFT_BEAMS = 0.03
 
 
-def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErrors]:
+@dataclass(frozen=True)
+class Refined:
+    outcome: Outcome
+    model_errors: ModelErrors
+    shift_lm: Array
+    """(source, 2): as fitted, or as measured if they were held."""
+
+
+def refine(state: State, flags: Flags, start: Start) -> Refined:
     counter = state.session.counter
     counter.stage = "first fit"
     if start.consensus is None:
@@ -29,6 +45,10 @@ def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErro
         stays_free = not state.model.terms
         latest = review(state, flags)
         stays_free &= not state.model.terms
+        if not count:
+            band = state.band
+            by_default = band.options.sector is None and not band.problem.sky.listed
+            state.shifts_held = by_default and state.sky_unmodelled
         if count and not latest.changed:
             break
         counter.stage = "fit"
@@ -39,6 +59,8 @@ def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErro
             break
 
     counter.stage = "last fit"
+    # On a real sky they stand in for diffuse emission, and would wander over it for long.
+    state.weak_shapes_held = state.shifts_held
     outcome = _converge(state)
     for _ in range(_MAX_POLISHES):
         # On exact data, each fit lets the next survey see far finer errors of the gain model.
@@ -46,7 +68,28 @@ def refine(state: State, flags: Flags, start: Start) -> tuple[Outcome, ModelErro
             break
         latest = review(state, flags)
         outcome = _converge(state)
-    return outcome, latest.model_errors
+    if not state.shifts_held:
+        return Refined(outcome, latest.model_errors, state.sources.parameters[:, SHIFT])
+    outcome, shift_lm = _measure_shifts(state, outcome)
+    return Refined(outcome, latest.model_errors, shift_lm)
+
+
+def _measure_shifts(state: State, outcome: Outcome) -> tuple[Outcome, Array]:
+    """Measure the calibrators' shifts at the final gains, and refit only if one is large.
+
+    Emission around a calibrator displaces it more than a quiet ionosphere does. Fitting such
+    shifts would leave the gains' phase gradient to the reference alone, rather than to all.
+    """
+    held, band = state.sources, state.band
+    unknown = choose_unknowns(band, held, shifts=True, weak_shapes=False)
+    SourceFit(state, unknown).step(0.0)
+    shift_lm, state.sources = state.sources.parameters[:, SHIFT], held
+    share = apparent_power(band, held) ** 2
+    pull = np.linalg.norm(share @ shift_lm) / share.sum()
+    if pull < _LARGE_SHIFT_BEAMS * np.median(band.beam * band.nominal.relative_frequency**2):
+        return replace(outcome, unknown=unknown), shift_lm
+    state.shifts_held = False
+    return _converge(state), state.sources.parameters[:, SHIFT]
 
 
 def _find_missing(state: State) -> bool:

@@ -5,17 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from paracal_center.algorithm import calibrate, rough_tolerance
-from paracal_center.estimates import ModelErrors
 from paracal_center.faults import review_antennas, review_subbands, unmodelled_variance
 from paracal_center.model_choice import choose_model
 from paracal_center.screening import LEAST_ANTENNAS, Flags
 from paracal_center.state import PER_SUBBAND, State
 from paracal_center.survey import Survey, take_survey
+from paracal_common.arrays import Array
 from paracal_common.signal_model import squared_modulus
 
 # The share of the residual that is due to the gains, from which it spoils a survey.
 _GAIN_SHARE = 0.15
 _FREE_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class ModelErrors:
+    """What the residuals say beyond the noise."""
+
+    widening: float = 1.0
+    """A factor on the variance of everything that is averaged over subbands."""
+    unmodelled: Array | float = 0.0
+    """(antenna,): squared relative misfit of the gain model."""
 
 
 @dataclass(frozen=True)

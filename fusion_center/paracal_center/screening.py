@@ -21,6 +21,7 @@ _LEAST_BASELINES = 3
 _LOUD = 30.0
 _QUIET = 0.1
 _SILENT = 1e-5
+_CALM = 2.5
 _JUMP = 8.0
 _INTERFERENCE = 60.0
 
@@ -101,12 +102,27 @@ def _median(values: Array, axis: int) -> Array:
     return middle
 
 
-def _running_median(values: Array) -> Array:
-    reach = max(3, len(values) // 4)
+def _running_median(values: Array, reach: int) -> Array:
     padded = np.pad(values, reach, "reflect" if len(values) > 1 else "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
     result: Array = np.median(windows, axis=1)
     return result
+
+
+def typical_subbands(opened: OpenSolveResponse, n_samples: Array, usable: Array) -> Array:
+    """(subband,) bool: those with as much correlated power as their neighbours, and no more.
+
+    Free gains fit an interferer better than any sky, so a single such subband could lead a search
+    astray; and subbands on the receiver's skirts would only dilute it.
+    """
+    rows = np.flatnonzero(usable)
+    if len(rows) < 5:
+        return usable
+    coherence = opened.coherence[rows]
+    signal = coherence * n_samples[rows] - 1
+    calm = coherence <= _CALM * _running_median(coherence, max(2, len(rows) // 16))
+    strong = signal >= min(0.1 * np.quantile(signal[calm], 0.6), signal[calm].max())
+    return np.isin(np.arange(len(usable)), rows[calm & strong])
 
 
 def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
@@ -132,7 +148,9 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
 
     coherence = opened.coherence[rows]
     swamped = np.zeros(len(rows), bool)
-    swamped[rows] = coherence > _INTERFERENCE * _running_median(coherence)
+    swamped[rows] = coherence > _INTERFERENCE * _running_median(
+        coherence, max(3, len(coherence) // 4)
+    )
     # Two subbands cannot outvote each other.
     flags.flag_subbands(swamped & (rows.sum() > 2), "interference")
     flags.flag_subbands(np.sum(~flags.samples, axis=1) < LEAST_ANTENNAS, "empty")

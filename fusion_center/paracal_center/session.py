@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from paracal_center.band import Band
+from paracal_center.band import Band, spread
 from paracal_common.arrays import Array
 from paracal_common.errors import ParacalError
 from paracal_common.messages import CloseSolveRequest, ExcludeRequest, OpenSolveRequest
@@ -18,8 +18,8 @@ from paracal_common.protocol import Agent, Reply, Step
 
 Rows = TypeVar("Rows")
 
-# Baselines, over the whole band, on which the sources' curvature is taken under a baseline cut.
-_BASELINE_SAMPLES = 100_000
+# Step lengths and error bars need the sources' curvature only to a few per cent.
+_CURVATURE_SUBBANDS = 32
 
 
 @dataclass
@@ -54,6 +54,7 @@ class Session:
         self._order = np.argsort(np.concatenate(self.shares))
         self._pool = ThreadPoolExecutor(len(self._agents), "agents")
         self._sequence = 0
+        self._excluded = False
         self._samples = np.zeros((len(band.subbands), band.n_antennas), bool)
         self.used = np.ones(len(band.subbands), bool)
 
@@ -110,11 +111,17 @@ class Session:
 
     def exclude(self, samples: Array, subbands: Array) -> None:
         """Leave out (subband, antenna) samples for good, and (subband,) subbands for now."""
-        if np.array_equal(samples, self._samples) and np.array_equal(~subbands, self.used):
+        same = np.array_equal(samples, self._samples) and np.array_equal(~subbands, self.used)
+        if same and self._excluded:
             return
-        self._samples, self.used = samples, ~subbands
+        self._samples, self.used, self._excluded = samples, ~subbands, True
         packed = np.packbits(samples, axis=1)
-        self.ask_each([ExcludeRequest(packed[rows], subbands[rows]) for rows in self.shares])
+        weight = np.zeros(len(subbands), np.float32)
+        sampled = spread(np.flatnonzero(self.used), _CURVATURE_SUBBANDS)
+        weight[sampled] = self.used.sum() / len(sampled)
+        self.ask_each(
+            [ExcludeRequest(packed[rows], subbands[rows], weight[rows]) for rows in self.shares]
+        )
 
     def _open_request(self, rows: Array) -> OpenSolveRequest:
         band, problem = self.band, self.band.problem
@@ -130,7 +137,6 @@ class Session:
             sky=band.nominal.take(rows),
             basis=band.basis.take(rows),
             double_precision=band.double_precision,
-            sampled_baselines=int(np.clip(_BASELINE_SAMPLES // len(band.subbands), 400, 6000)),
         )
 
     def _close(self) -> None:

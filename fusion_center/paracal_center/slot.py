@@ -7,12 +7,12 @@ import numpy as np
 from paracal_center.band import make_band, spread
 from paracal_center.estimates import finish
 from paracal_center.refinement import refine
-from paracal_center.screening import Flags, baseline_cut, screen
+from paracal_center.screening import Flags, baseline_cut, screen, typical_subbands
 from paracal_center.session import RoundCounter, Session
 from paracal_center.start import Start, find_start
 from paracal_center.state import State
 from paracal_center.thresholding import SEARCH_SUBBANDS
-from paracal_center.verdict import find_notes, find_reasons, mirror_is_better
+from paracal_center.verdict import find_notes, find_reasons, has_signal, mirror_is_better
 from paracal_center.visibility import sightings
 from paracal_common.assembly import failed_slot
 from paracal_common.options import Options
@@ -65,12 +65,15 @@ def _search(session: Session) -> tuple[Start, bool]:
         return start, mirror_is_better(start, find_start(few, mirrored=True))
 
     band = session.band
-    if len(band.subbands) <= SEARCH_SUBBANDS:
+    usable = session.used & ~band.galaxy_bound
+    typical = typical_subbands(
+        session.opened,
+        band.problem.n_samples[band.subbands],
+        usable if usable.any() else session.used,
+    )
+    rows = spread(np.flatnonzero(typical), SEARCH_SUBBANDS)
+    if len(rows) == session.used.sum() and len(band.subbands) <= 2 * SEARCH_SUBBANDS:
         return both_signs(session)
-    # Subbands on the receiver's skirts hold little sky.
-    signal = session.opened.coherence * band.problem.n_samples[band.subbands] - 1
-    strong = signal >= min(0.1 * np.quantile(signal[session.used], 0.6), signal[session.used].max())
-    rows = spread(np.flatnonzero(session.used & strong), SEARCH_SUBBANDS)
     with session.narrowed(rows) as few:
         return both_signs(few)
 
@@ -79,11 +82,11 @@ def _solve(
     state: State, flags: Flags, start: Start, mirrored: bool, want_images: bool
 ) -> SlotResult:
     session, band = state.session, state.band
-    outcome, model_errors = refine(state, flags, start)
-    seen = sightings(state, outcome.gain_sigma)
+    refined = refine(state, flags, start)
+    seen = sightings(state, refined.outcome.gain_sigma)
     session.counter.stage = "error bars"
-    estimates = finish(state, flags, outcome.unknown, outcome.gain_sigma, model_errors, want_images)
-    reasons = find_reasons(state, flags, outcome, seen, estimates, model_errors, mirrored)
+    estimates = finish(state, flags, refined, want_images)
+    reasons = find_reasons(state, flags, refined, seen, estimates, mirrored)
 
     flag = np.isnan(estimates.gain)
     subband_faults = ["no data, or flagged"] * len(flag)
@@ -108,10 +111,10 @@ def _solve(
         verdict="poor" if reasons else "good",
         reasons=tuple(reasons),
         notes=tuple(find_notes(state, flags, seen)),
-        converged=bool(outcome.converged),
+        converged=bool(refined.outcome.converged),
         rounds=session.counter.rounds,
         invalid_entries=int(session.opened.invalid_entries.sum()),
-        explained_power=state.explained,
+        explained_power=state.explained if has_signal(state) else 0.0,
         error_inflation=estimates.inflation,
         residuals=state.history.arrays(),
         images=estimates.images,

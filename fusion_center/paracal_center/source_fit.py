@@ -46,7 +46,7 @@ def weak_sources_shift(band: Band) -> bool:
     return band.frequency_ratio > TRACK_BAND and bool(reach > 0.5 * band.beam.min())
 
 
-def choose_unknowns(band: Band, sources: Sources, shifts: bool = True) -> Array:
+def choose_unknowns(band: Band, sources: Sources, shifts: bool, weak_shapes: bool) -> Array:
     """(source, parameter) bool: what is fitted, or, in the reference's row, floats."""
     calibrators, listed = band.nominal.n_calibrators, band.problem.sky.listed
     unknown = np.zeros(sources.parameters.shape, bool)
@@ -57,6 +57,8 @@ def choose_unknowns(band: Band, sources: Sources, shifts: bool = True) -> Array:
         shiftable = listed | (apparent_power(band, sources) > _SHIFTABLE_SHARE)
         unknown[:calibrators, SHIFT] = shiftable[:calibrators, None]
         unknown[calibrators:, SHIFT] = weak_sources_shift(band)
+    if not weak_shapes:
+        unknown[calibrators:, SLOPE:] = False
     return unknown
 
 

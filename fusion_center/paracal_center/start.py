@@ -126,8 +126,9 @@ def _cold(session: Session, expected: Sources, order: list[int], anchor: int | N
 def _fit_briefly(state: State) -> Outcome:
     if state.band.problem.sky.listed:
         return calibrate(state, _BRIEF, _BRIEF_ITERATIONS)
+    state.shifts_held = True
     for iterations in (2, _BRIEF_ITERATIONS):
-        outcome = calibrate(state, _BRIEF, iterations, shifts=False)
+        outcome = calibrate(state, _BRIEF, iterations)
         brightest = int(apparent_power(state.band, state.sources).argmax())
         rescale = state.sources.parameters[brightest, GAIN]
         outcome = replace(outcome, gain_sigma=outcome.gain_sigma / rescale)

@@ -80,6 +80,10 @@ class State:
         self.history = History()
         self.n_antennas = self.band.n_antennas
         """How many are in use."""
+        self.shifts_held = False
+        """Whether the calibrators are kept where they are."""
+        self.weak_shapes_held = False
+        """Whether weak sources keep their places and slopes, and only their powers are fitted."""
         self._sent = Update()
 
     @property
@@ -96,6 +100,11 @@ class State:
         return min(1.0, self.misfit.residual / max(self.misfit.thermal, 1.0))
 
     @property
+    def sky_unmodelled(self) -> bool:
+        """Whether the residual is mostly sky rather than noise, as on real stations."""
+        return self.misfit.residual > 2 * self.misfit.thermal
+
+    @property
     def explained(self) -> float:
         """The share of the power above the noise that the model explains."""
         misfit = self.misfit
@@ -106,6 +115,7 @@ class State:
         """The same fit on a few of its subbands, with one history."""
         other = State(few, self.sources)
         other.history, other.n_antennas, other.misfit = self.history, self.n_antennas, self.misfit
+        other.shifts_held = self.shifts_held
         if self.consensus is None:
             other.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
         else:

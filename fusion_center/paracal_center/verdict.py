@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from paracal_center.algorithm import Outcome
 from paracal_center.delays import alias_period_s
-from paracal_center.estimates import Estimates, ModelErrors
+from paracal_center.estimates import Estimates
+from paracal_center.refinement import Refined
 from paracal_center.screening import Flags
 from paracal_center.source_fit import SECTOR_MARGIN, apparent_power
 from paracal_center.start import Start
@@ -37,13 +37,19 @@ def mirror_is_better(start: Start, mirror: Start) -> bool:
     return saner and mirror.explained > start.explained - _MORE_EXPLAINED - chance
 
 
-def _signal_reasons(state: State) -> list[str]:
-    misfit, model = state.misfit, state.model
+def has_signal(state: State) -> bool:
+    """Whether the model explains more than it would of pure noise."""
+    model = state.model
     parameters = float(model.real_parameters(state.n_subbands, state.n_antennas))
     parameters += state.sources.parameters.size
     if model.free_delay is not None:
         parameters += model.free_delay.sum() * np.log(4 * state.n_subbands) / 2
-    if -misfit.deviance < _LEAST_SIGNAL_PER_PARAMETER * parameters:
+    return bool(-state.misfit.deviance >= _LEAST_SIGNAL_PER_PARAMETER * parameters)
+
+
+def _signal_reasons(state: State) -> list[str]:
+    misfit = state.misfit
+    if not has_signal(state):
         return [
             "No calibrator stands out from the noise: the gains explain no more than they would "
             "of pure noise. Check that the antennas were on, or integrate for longer."
@@ -71,7 +77,7 @@ def _sky_reasons(state: State, seen: Sightings, estimates: Estimates) -> list[st
         for index, share in seen.missing.items()
     ]
     power = apparent_power(band, sources)
-    if np.any(power[len(names) :] > power[: len(names)].max()):
+    if not seen.confirming and np.any(power[len(names) :] > power[: len(names)].max()):
         east, north = estimates.sources.direction_lm[power.argmax()]
         reasons.append(
             f"An unlisted source near (l, m) = ({east:.2f}, {north:.2f}) outshines every "
@@ -90,10 +96,9 @@ def _sky_reasons(state: State, seen: Sightings, estimates: Estimates) -> list[st
 def find_reasons(
     state: State,
     flags: Flags,
-    outcome: Outcome,
+    refined: Refined,
     seen: Sightings,
     estimates: Estimates,
-    model_errors: ModelErrors,
     mirrored: bool,
 ) -> list[str]:
     """Why the solution should not be trusted; empty if it can be."""
@@ -113,7 +118,7 @@ def find_reasons(
             f"A typical gain is uncertain by {error:.0%}. Integrate for longer, or use more "
             "subbands with fewer terms."
         )
-    misfit = float(np.sqrt(np.median(model_errors.unmodelled)))
+    misfit = float(np.sqrt(np.median(refined.model_errors.unmodelled)))
     if misfit > _MOST_MISFIT and options.gain_model != "auto":
         reasons.append(
             f"The gains stray from the {state.model.name} model by {misfit:.0%}. Try "
@@ -123,7 +128,7 @@ def find_reasons(
     lost = np.sum(flags.antenna_mask & offered)
     if lost > offered.sum() / 2:
         reasons.append(f"{lost} of {offered.sum()} antennas are faulty. Check the station.")
-    if not outcome.converged and not no_signal:
+    if not refined.outcome.converged and not no_signal:
         reasons.append(
             f"The fit did not converge in {options.max_iterations} iterations. Raise "
             "--max-iterations, or loosen --tolerance."

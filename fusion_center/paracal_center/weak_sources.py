@@ -142,7 +142,7 @@ def add_weak_sources(state: State) -> bool:
         with state.session.narrowed(search_subbands(state)) as few:
             narrow = state.continued_on(few)
             _settle_and_grow(narrow)
-        state.sources = narrow.sources
+        state.sources, state.weak_shapes_held = narrow.sources, state.shifts_held
         calibrate(state, rough_tolerance(state), 1)
     return len(state.sources.parameters) > at_start
 

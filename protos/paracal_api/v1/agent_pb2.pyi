@@ -168,14 +168,11 @@ class OpenSolveRequest(_message.Message):
     SKY_FIELD_NUMBER: _builtins.int
     BASIS_FIELD_NUMBER: _builtins.int
     DOUBLE_PRECISION_FIELD_NUMBER: _builtins.int
-    SAMPLED_BASELINES_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     polarisation: _builtins.int
     double_precision: _builtins.bool
     """Work in complex128 rather than complex64."""
-    sampled_baselines: _builtins.int
-    """Under a mask, the baselines of a subband on which the sources' curvature is taken."""
     @_builtins.property
     def options(self) -> _struct_pb2.Struct: ...
     @_builtins.property
@@ -217,11 +214,10 @@ class OpenSolveRequest(_message.Message):
         sky: _solve_pb2.NominalSky | None = ...,
         basis: _solve_pb2.Basis | None = ...,
         double_precision: _builtins.bool = ...,
-        sampled_baselines: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sampled_baselines", b"sampled_baselines", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -269,6 +265,7 @@ class ExcludeRequest(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     SAMPLES_FIELD_NUMBER: _builtins.int
     SUBBANDS_FIELD_NUMBER: _builtins.int
+    CURVATURE_WEIGHT_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     @_builtins.property
@@ -279,6 +276,10 @@ class ExcludeRequest(_message.Message):
     def subbands(self) -> _array_pb2.Array:
         """(subband,) bool. These are still surveyed, and a later request may put them back."""
 
+    @_builtins.property
+    def curvature_weight(self) -> _array_pb2.Array:
+        """(subband,): how many subbands each stands for in the sources' curvature; zero for most."""
+
     def __init__(
         self,
         *,
@@ -286,10 +287,11 @@ class ExcludeRequest(_message.Message):
         sequence: _builtins.int = ...,
         samples: _array_pb2.Array | None = ...,
         subbands: _array_pb2.Array | None = ...,
+        curvature_weight: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["samples", b"samples", "subbands", b"subbands"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["curvature_weight", b"curvature_weight", "samples", b"samples", "subbands", b"subbands"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["samples", b"samples", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["curvature_weight", b"curvature_weight", "samples", b"samples", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
