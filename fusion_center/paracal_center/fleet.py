@@ -4,11 +4,11 @@ import socket
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import TracebackType
 from typing import NoReturn, Self
 
 from paracal_center.remote import CallObserver, RemoteAgent
 from paracal_common.agent_errors import AgentLostError
+from paracal_common.errors import RunError
 from paracal_common.wire.addresses import Address
 from paracal_common.wire.channels import open_channel
 from paracal_common.wire.security import Caller
@@ -89,13 +89,13 @@ class RemoteFleet:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _stub(self, name: str, address: Address, ip: str) -> RemoteAgent | AbsentAgent:
+    def _stub(self, name: str, address: Address, ip: str) -> RemoteAgent:
         with self._lock:
             if self._closed.is_set():
-                return AbsentAgent(name, "was disconnected.")
+                raise RunError("The job was stopped.")
             stub = self._stubs.get(name)
             if stub is not None and stub.lost is None:
                 return stub

@@ -25,6 +25,7 @@ from paracal_common.wire.steps import RELEASE, SERVICE, STEPS
 CallObserver = Callable[[str, float, int, int], None]
 """Is told a call's method, its seconds, and the bytes sent and received."""
 
+_CLOSED = "was disconnected."
 _TRIES = 3
 _RECONNECT_SECONDS = 1.5
 _STATUS_SECONDS = 60.0
@@ -98,7 +99,7 @@ class RemoteAgent:
 
     def close(self) -> None:
         with self._closing:
-            self.lost = self.lost or "was disconnected."
+            self.lost = self.lost or _CLOSED
             self._channel.close()
 
     def _exchange(self, method: str, message: Any, timeout: float, tries: int) -> list[bytes]:
@@ -119,6 +120,8 @@ class RemoteAgent:
             finally:
                 seconds = time.perf_counter() - started
                 self._observe(method, seconds, len(data), sum(map(len, parts)))
+        if self.lost is _CLOSED:
+            raise RunError("The job was stopped.")
         raise AgentLostError(self.name, self.lost)
 
     def _reconnects(self) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rig import PARACAL, assert_same_answer, free_port, run, small, until, write_part
+from rig import PARACAL, PATIENCE, assert_same_answer, free_port, run, small, until, write_part
 
 import paracal
 from paracal.cli import COMMANDS, main
@@ -162,6 +162,19 @@ def test_agent_processes_do_not_outlive_the_command(tmp_path, end):
         agents = until(children)
         getattr(process, end)()
     until(lambda: all(stat(agent)[0] == "Z" for agent in agents))
+    assert [path.name for path in tmp_path.iterdir()] == ["obs.h5"]
+
+
+def test_a_signal_ends_a_run_on_agent_processes_quietly(tmp_path):
+    write_part(tmp_path / "obs.h5", small(n_slots=200).observation)
+    with subprocess.Popen(
+        [*PARACAL, "calibrate", "obs.h5", "obs.h5", "-o", "s.h5", "--agents", "1"],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+    ) as process:
+        assert b"given twice" in process.stderr.readline()
+        process.terminate()
+        assert (process.communicate(timeout=PATIENCE)[1], process.returncode) == (b"", 143)
     assert [path.name for path in tmp_path.iterdir()] == ["obs.h5"]
 
 
