@@ -174,7 +174,7 @@ class Block:
         return noise
 
     def refresh_noise(self) -> float:
-        """Line 4 of Algorithm 1. Returns the noise powers' relative change, summed over subbands."""
+        """Line 4 of Algorithm 1. Returns the noise's relative change, summed over subbands."""
         noise = self.noise_estimate()
         change = ratio(np.linalg.norm(noise - self.noise, axis=1), np.linalg.norm(noise, axis=1))
         self.noise = noise

@@ -158,7 +158,7 @@ def noise_bias(block: Block) -> Array:
 
 
 def sky_images(block: Block, subband: int) -> Array:
-    """(2, m, l): mean coherence toward each pixel, before and after the gains' phases are undone."""
+    """(2, m, l): mean coherence toward each pixel, without and with the gains' phases undone."""
     matrix = block.data.load().matrix[subband]
     phase = np.exp(1j * np.angle(block.gain[subband])).astype(matrix.dtype)
     return all_sky_images(

@@ -4,7 +4,6 @@ import numpy as np
 
 from paracal_agent.block import Block
 from paracal_agent.sky_steps import SourceTerms, faintest_share, noise_bias, sky_images
-from paracal_common.arrays import Array
 from paracal_common.gain_model import SmoothGains
 from paracal_common.messages import (
     ErrorSums,

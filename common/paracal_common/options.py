@@ -150,8 +150,11 @@ class SolveOptions(_Frozen):
     weak_sources: bool = Field(
         default=True, description="Find and fit unlisted sources. Off is the paper's behaviour."
     )
-    max_weak_sources: int = Field(
-        default=12, ge=0, le=64, description="Most unlisted sources to fit."
+    max_weak_sources: int | None = Field(
+        default=None,
+        ge=0,
+        le=64,
+        description="Most unlisted sources to fit. Default: 32, or 12 on more than 32 subbands.",
     )
     noise_correction: bool = Field(
         default=False, description="Apply the paper's bias correction to the noise powers."

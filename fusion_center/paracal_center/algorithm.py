@@ -1,34 +1,47 @@
 """The outer loop of the Parallel Calibration Algorithm (Algorithm 1)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from paracal_center.gain_fit import GainFit
 from paracal_center.source_fit import SourceFit, choose_unknowns, source_residual
 from paracal_center.state import Change, State
 from paracal_common.arrays import Array
+from paracal_common.options import SolveOptions
 
 _MAX_SOURCE_STEPS = 10
+_HOPELESS_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
 class Tolerance:
-    """A change is small enough if it is below either figure."""
+    """A change is small enough if it is below any of these."""
 
     in_sigma: float = 0.0
     relative: float = 0.0
+    of_unexplained: float = 0.0
+    """A relative change, as a share of the sky's amplitude that is left unexplained."""
     nested: bool = False
     """Run each inner loop to the tolerance, as the paper does, rather than interleave them."""
 
-    def for_noise(self, noise_share: float) -> "Tolerance":
+    def at(self, state: State) -> "Tolerance":
         """Data that are less noisy than they claim are fitted that much more closely."""
-        return replace(self, in_sigma=self.in_sigma * noise_share**0.5)
+        unexplained = (1 - state.explained) ** 0.5 if state.sky_unmodelled else 0.0
+        rounding = 1e-8 if state.band.double_precision else 2e-6
+        return Tolerance(
+            self.in_sigma * state.noise_share**0.5,
+            max(self.relative, self.of_unexplained * unexplained, rounding),
+        )
 
     def excess(self, change: Change) -> float:
         """The change in units of the tolerance."""
         return min(
-            change.in_sigma / self.in_sigma if self.in_sigma else float("inf"),
-            change.relative / self.relative if self.relative else float("inf"),
+            change.in_sigma / max(self.in_sigma, 1e-300),
+            change.relative / self.relative,
         )
+
+
+ROUGH = Tolerance(in_sigma=0.5, of_unexplained=2e-2)
+"""Close enough to look for faults and weak sources in what is left."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +59,10 @@ def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcom
     )
     gains, sources = GainFit(state), SourceFit(state, unknown)
     excess = least_deviance = float("inf")
-    for _ in range(max_iterations):
+    for iteration in range(max_iterations):
         state.history.iteration += 1
         before = state.sources.parameters
-        scaled = tolerance.for_noise(state.noise_share)
+        scaled = tolerance.at(state)
         # Gains need only keep ahead of the sources, which are about to move again.
         goal = 1.0 if tolerance.nested else max(1.0, 0.7 * excess)
 
@@ -69,9 +82,10 @@ def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcom
         }
         for name, value in (*residuals.items(), ("parameters", sum(residuals.values()))):
             state.history.record(name, value)
+        scaled = tolerance.at(state)
         excess = max(scaled.excess(gain_change), scaled.excess(source_change))
         least_deviance = min(least_deviance, state.misfit.deviance)
-        if excess <= 1:
+        if excess <= 1 or (iteration >= _HOPELESS_ITERATIONS and not state.has_signal):
             break
     # Steps also become small where a fit has run away.
     lost = (
@@ -81,15 +95,8 @@ def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcom
     return Outcome(excess <= 1 and not lost, unknown, sources.gain_sigma)
 
 
-def rough_tolerance(state: State) -> Tolerance:
-    """Close enough to look for faults and weak sources in what is left."""
-    return Tolerance(in_sigma=0.5, relative=1e-2 if state.sky_unmodelled else 1e-4)
-
-
-def final_tolerance(state: State) -> Tolerance:
-    tolerance = state.band.options.tolerance
-    if tolerance is not None:
-        # Finer than this, noisy data only creep along directions that they do not constrain.
-        return Tolerance(in_sigma=0.004, relative=tolerance, nested=True)
-    # A sky that the model leaves unexplained costs far more than this, whatever the noise.
-    return Tolerance(in_sigma=0.05, relative=3e-3 if state.sky_unmodelled else 0.0)
+def final_tolerance(options: SolveOptions) -> Tolerance:
+    if options.tolerance is None:
+        return Tolerance(in_sigma=0.05, of_unexplained=6e-3)
+    # Finer than this, noisy data only creep along directions that they do not constrain.
+    return Tolerance(in_sigma=0.004, relative=options.tolerance, nested=True)

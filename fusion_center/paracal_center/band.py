@@ -69,6 +69,13 @@ class Band:
         return LISTED_SECTOR if self.problem.sky.listed else CATALOGUE_SECTOR
 
     @property
+    def max_weak_sources(self) -> int:
+        """Many subbands make each source dear, and average down the errors that it removes."""
+        if self.options.max_weak_sources is not None:
+            return self.options.max_weak_sources
+        return 12 if len(self.problem.frequency_hz) > 32 else 32
+
+    @property
     def galaxy_bound(self) -> Array:
         """(subband,) bool: where the station is too small for a cut that keeps the Galaxy out."""
         shortest = self.min_baseline_m * self.frequency_hz / SPEED_OF_LIGHT

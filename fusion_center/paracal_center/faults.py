@@ -41,13 +41,9 @@ def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> N
     subband that was left out before.
     """
     fit, used = survey.subbands, ~flags.subband_mask
-    if smooth:
-        flags.subbands = {
-            row: reason
-            for row, reason in flags.subbands.items()
-            if reason not in (INTERFERENCE, NO_SIGNAL)
-        }
-    else:
+    reviewed = (INTERFERENCE, NO_SIGNAL) if smooth else (NO_SIGNAL,)
+    flags.subbands = {row: why for row, why in flags.subbands.items() if why not in reviewed}
+    if not smooth:
         # Free gains that lock onto an interferer or the Galaxy lose the other calibrators.
         locked = survey.faintest_share < _FAINTEST_SHARE
         if np.mean(locked[used]) < 0.5:
@@ -63,13 +59,15 @@ def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> N
     flags.flag_subbands((fit.significance < least) & clear, NO_SIGNAL)
 
 
-def review_antennas(flags: Flags, survey: Survey, fit: SmoothFit | None) -> None:
+def review_antennas(
+    flags: Flags, survey: Survey, fit: SmoothFit | None, noise_share: float
+) -> None:
     """Flag antennas that do not see the sky or follow the model, and single bad samples."""
     count = np.count_nonzero(survey.weight, axis=0)
     live = count > 0
     signal = survey.weight * squared_modulus(survey.gain)
     # An antenna without sky has only thermal noise, however much sky the others leave unexplained.
-    inflation = survey.subbands.inflation[:, None]
+    inflation = survey.subbands.inflation[:, None] / noise_share
     detected, limit = np.sum(signal * inflation, axis=0), _chance(count)
     absent = (detected < limit) & (
         np.median(detected[live]) - count > _CLEAR_MARGIN * (limit - count)

@@ -6,19 +6,18 @@ import numpy as np
 
 from paracal_center.consensus import (
     NormalEquations,
-    along_valley,
     consensus_step,
     delay_prior_weight,
 )
 from paracal_center.state import Change, State
-from paracal_common.gain_model import Curvature
+from paracal_common.gain_model import Consensus, Curvature
 from paracal_common.messages import GainStepRequest, GainStepResponse, Update
 from paracal_common.parts import total
 
 _MAX_ROUNDS = 40
-_MAX_VALLEY_STEPS = 12
 # A step this large, against the gains, changes ρ.
 _LARGE_STEP = 0.02
+_LARGEST_SCALE = 100.0
 
 
 class GainFit:
@@ -28,10 +27,6 @@ class GainFit:
         self._state = state
         self._penalty: Curvature | None = None
         self._refresh = True
-        options = state.band.options
-        # Other settings leave a lag in the multipliers, which a step along the valley would amplify.
-        exact = options.rho_scale == 1 and options.relaxation == 2
-        self._valley_steps = _MAX_VALLEY_STEPS if exact else 0
 
     def estimate(self, settled: Callable[[Change], bool]) -> Change:
         """Go on until a round is `settled`. Returns the largest change of a round."""
@@ -39,7 +34,7 @@ class GainFit:
         for inner in range(1, _MAX_ROUNDS + 1):
             change = self.round(inner)
             largest = max(largest, change)
-            if settled(change):
+            if settled(change) or not self._state.has_signal:
                 break
         return largest
 
@@ -68,9 +63,9 @@ class GainFit:
         self._penalty = reply.penalty or self._penalty
         old = state.consensus
         assert old is not None and reply.gradient is not None and self._penalty is not None
-        model, basis, saving = state.model, state.band.basis, 0.0
+        model, basis = state.model, state.band.basis
         # Beside a polynomial, delays lie in a curved valley, and only a survey moves them.
-        plain, length = consensus_step(
+        state.consensus, length = consensus_step(
             old,
             NormalEquations.of(self._penalty),
             reply.gradient,
@@ -78,25 +73,16 @@ class GainFit:
             state.noise_share * options.rho_scale * delay_prior_weight(basis),
             model.searched_delay_s,
         )
-        state.consensus = plain
-        # On noisy data a survey has gone as far along the valley as matters.
-        if self._valley_steps and state.noise_share < 0.5 and state.subband_weight is not None:
-            state.consensus, saving = along_valley(
-                old,
-                plain,
-                basis,
-                self._penalty,
-                reply.gradient,
-                state.subband_weight,
-                model.free_bandpass,
-                state.noise_share,
-            )
-        self._valley_steps -= saving > 0
-        squared = (length + saving) / (2 * options.rho_scale)
+        squared = length / (2 * options.rho_scale)
         self._refresh = bool(squared > _LARGE_STEP**2 * reply.signal)
         dual = np.linalg.norm(state.consensus.coefficients - old.coefficients)
         state.history.record("primal", reply.primal_residual / state.n_subbands, inner)
         state.history.record("dual", float(dual) / np.sqrt(state.n_antennas), inner)
         # Away from the best ρ and relaxation, a round covers only part of the way.
         pace = options.relaxation * min(options.rho_scale, 1) / (1 + options.rho_scale)
+        size = np.linalg.norm(state.consensus.coefficients) / np.sqrt(state.n_antennas)
+        if model.free_bandpass and size > _LARGEST_SCALE:
+            # On noise, the coefficients grow without end while the bandpass shrinks to match.
+            coefficients = state.consensus.coefficients / float(size)
+            state.consensus = Consensus(coefficients, state.consensus.delay_s)
         return squared / pace**2

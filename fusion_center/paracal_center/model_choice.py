@@ -6,8 +6,8 @@ import numpy as np
 
 from paracal_center.band import Band
 from paracal_center.delays import resolution_s, search_delays
-from paracal_center.state import GainModel
 from paracal_center.smooth_fit import SmoothFit, align_neighbours, fit_smooth
+from paracal_center.state import GainModel
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
 from paracal_common.limits import MAX_TERMS
@@ -154,7 +154,7 @@ def choose_model(survey: Survey, band: Band, noise_share: float) -> Choice:
     closest = min(families, key=lambda fit: fit.chi_squared)
     scatter = chooser.slow_scatter(closest)
     # Far less scatter than stated means exact data, which deserve an exact model.
-    chooser.scatter = max(scatter, 1.0 if noise_share > 0.5 else noise_share)
+    chooser.scatter = max(scatter, noise_share)
     if chooser.scatter > 1.5:
         chooser.price = max(chooser.price, 2.5)
 

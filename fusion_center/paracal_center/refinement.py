@@ -4,22 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from paracal_center.algorithm import Outcome, calibrate, final_tolerance, rough_tolerance
+from paracal_center.algorithm import ROUGH, Outcome, calibrate, final_tolerance
 from paracal_center.review import ModelErrors, review
 from paracal_center.screening import Flags
 from paracal_center.source_fit import SourceFit, apparent_power, choose_unknowns
 from paracal_center.start import Start
-from paracal_center.state import PER_SUBBAND, GainModel, State
+from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, GainModel, State
 from paracal_center.thresholding import search_sectors
 from paracal_center.visibility import sightings
 from paracal_center.weak_sources import add_weak_sources, prune, sort_weak_sources
 from paracal_common.arrays import Array
 from paracal_common.signal_model import SHIFT
 
-_COLD_ITERATIONS = 6
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4
-_MAX_POLISHES = 4
 # How far the calibrators' mean position may be off before their shifts are fitted after all.
 _LARGE_SHIFT_BEAMS = 0.03
 
@@ -36,7 +34,7 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
     counter = state.session.counter
     counter.stage = "first fit"
     if start.consensus is None:
-        state.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
+        state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
     else:
         state.start_gains(GainModel(len(start.consensus.coefficients)), start.consensus)
 
@@ -55,17 +53,14 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
         moved = _find_missing(state) if not start.convincing else False
         counter.stage = "weak sources"
         moved |= add_weak_sources(state)
-        if not moved and (stays_free or (start.convincing and not latest.changed)):
+        if not moved and (stays_free or latest.exact or (start.convincing and not latest.changed)):
             break
 
     counter.stage = "last fit"
     # On a real sky they stand in for diffuse emission, and would wander over it for long.
     state.weak_shapes_held = state.shifts_held
     outcome = _converge(state)
-    for _ in range(_MAX_POLISHES):
-        # On exact data, each fit lets the next survey see far finer errors of the gain model.
-        if not state.model.terms or state.noise_share > 0.1 * latest.noise_share:
-            break
+    if state.exact and not latest.exact:
         latest = review(state, flags)
         outcome = _converge(state)
     if not state.shifts_held:
@@ -94,18 +89,19 @@ def _measure_shifts(state: State, outcome: Outcome) -> tuple[Outcome, Array]:
 
 def _find_missing(state: State) -> bool:
     """Search again, since better gains may show a calibrator that the start did not."""
-    outcome = calibrate(state, rough_tolerance(state), _ROUGH_ITERATIONS)
+    outcome = calibrate(state, ROUGH, _ROUGH_ITERATIONS)
     missing = sightings(state, outcome.gain_sigma).missing
     if not missing or not state.band.problem.sky.listed:
         return False
     search_sectors(state, list(missing), state.band.sector)
-    calibrate(state, rough_tolerance(state), _ROUGH_ITERATIONS)
+    calibrate(state, ROUGH, _ROUGH_ITERATIONS)
     return True
 
 
 def _converge(state: State) -> Outcome:
+    options = state.band.options
     while True:
         sort_weak_sources(state)
-        outcome = calibrate(state, final_tolerance(state), state.band.options.max_iterations)
+        outcome = calibrate(state, final_tolerance(options), options.max_iterations)
         if not prune(state, outcome):
             return outcome

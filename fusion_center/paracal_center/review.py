@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paracal_center.algorithm import calibrate, rough_tolerance
+from paracal_center.algorithm import ROUGH, calibrate, final_tolerance
 from paracal_center.faults import review_antennas, review_subbands, unmodelled_variance
 from paracal_center.model_choice import choose_model
 from paracal_center.screening import LEAST_ANTENNAS, Flags
-from paracal_center.state import PER_SUBBAND, State
+from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, State
 from paracal_center.survey import Survey, take_survey
 from paracal_common.arrays import Array
 from paracal_common.signal_model import squared_modulus
@@ -33,22 +33,22 @@ class Review:
     model_errors: ModelErrors
     changed: bool
     """Whether the fit has to adjust so much that another review is due."""
-    noise_share: float
-    """Of the fit that was reviewed."""
+    exact: bool
+    """Whether the fit that was reviewed left far less than the stated noise."""
 
 
 def review(state: State, flags: Flags) -> Review:
     """Revise `flags`, and restart the agents under the gain model that the data call for."""
     before, earlier = state.model, flags.copy()
     survey = _fair_survey(state)
-    smooth, noise_share = bool(state.model.terms), state.noise_share
+    smooth, noise_share = bool(state.model.terms), state.noise_share if state.exact else 1.0
     review_subbands(flags, survey, state.band, smooth)
     if flags.subband_mask.all():
         flags.subbands = dict(earlier.subbands)
     survey = survey.without(flags.subband_mask[:, None])
     choice = choose_model(survey, state.band, noise_share)
     if survey.weight.any():
-        review_antennas(flags, survey, choice.fit)
+        review_antennas(flags, survey, choice.fit, noise_share)
     if len(flags.antennas) > state.band.n_antennas - LEAST_ANTENNAS:
         flags.samples, flags.antennas = earlier.samples, earlier.antennas
     dropped = int(np.count_nonzero(survey.weight * flags.samples))
@@ -66,7 +66,7 @@ def review(state: State, flags: Flags) -> Review:
         state.subband_weight = None
         if smooth:
             state.start_gains(PER_SUBBAND)
-        return Review(ModelErrors(), changed or bool(before.terms), noise_share)
+        return Review(ModelErrors(), changed or bool(before.terms), state.exact)
 
     state.subband_weight = survey.weight.sum(axis=1, dtype=float) * squared_modulus(fit.common)
     bandpass = np.abs(fit.common) * survey.scale
@@ -78,7 +78,7 @@ def review(state: State, flags: Flags) -> Review:
     return Review(
         ModelErrors(widening, unmodelled_variance(survey, fit)),
         changed or new_delays or fit.model.terms > before.terms,
-        noise_share,
+        state.exact,
     )
 
 
@@ -88,11 +88,17 @@ def _fair_survey(state: State) -> Survey:
     fit, used = survey.subbands, state.session.used
     by_chance = state.n_antennas * fit.self_noise[used].sum()
     share = 2 * (survey.distance - by_chance) / state.misfit.thermal
-    if not state.model.terms or share < _GAIN_SHARE or fit.inflation[used].max() < 1.2:
+    spoilt = state.model.terms and share > _GAIN_SHARE and fit.inflation[used].max() > 1.2
+    if not spoilt and not state.exact:
         return survey
     state.subband_weight = None
-    state.start_gains(PER_SUBBAND)
-    calibrate(state, rough_tolerance(state), _FREE_ITERATIONS)
+    if state.model.terms:
+        state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
+    calibrate(state, ROUGH, _FREE_ITERATIONS)
+    if state.exact:
+        # With no noise to hide in, any error left in the sources would call for more terms.
+        options = state.band.options
+        calibrate(state, final_tolerance(options), options.max_iterations)
     return take_survey(state)
 
 

@@ -12,7 +12,7 @@ from paracal_center.session import RoundCounter, Session
 from paracal_center.start import Start, find_start
 from paracal_center.state import State
 from paracal_center.thresholding import SEARCH_SUBBANDS
-from paracal_center.verdict import find_notes, find_reasons, has_signal, mirror_is_better
+from paracal_center.verdict import find_notes, find_reasons, mirror_is_better
 from paracal_center.visibility import sightings
 from paracal_common.assembly import failed_slot
 from paracal_common.options import Options
@@ -86,7 +86,7 @@ def _solve(
     seen = sightings(state, refined.outcome.gain_sigma)
     session.counter.stage = "error bars"
     estimates = finish(state, flags, refined, want_images)
-    reasons = find_reasons(state, flags, refined, seen, estimates, mirrored)
+    reasons = find_reasons(state, flags, refined, seen, estimates, start, mirrored)
 
     flag = np.isnan(estimates.gain)
     subband_faults = ["no data, or flagged"] * len(flag)
@@ -114,7 +114,7 @@ def _solve(
         converged=bool(refined.outcome.converged),
         rounds=session.counter.rounds,
         invalid_entries=int(session.opened.invalid_entries.sum()),
-        explained_power=state.explained if has_signal(state) else 0.0,
+        explained_power=state.explained if state.has_signal else 0.0,
         error_inflation=estimates.inflation,
         residuals=state.history.arrays(),
         images=estimates.images,

@@ -14,14 +14,13 @@ from paracal_center.algorithm import Outcome, Tolerance, calibrate
 from paracal_center.gain_fit import GainFit
 from paracal_center.session import Session
 from paracal_center.source_fit import SECTOR_MARGIN, apparent_power, with_reference
-from paracal_center.state import PER_SUBBAND, GainModel, State
+from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, GainModel, State
 from paracal_center.survey import take_survey
 from paracal_center.thresholding import search_sectors
 from paracal_center.visibility import Sightings, sightings
 from paracal_common.gain_model import Consensus
 from paracal_common.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources, ratio
 
-_COLD_ITERATIONS = 10
 _BRIEF = Tolerance(in_sigma=0.5, relative=0.02)
 _BRIEF_ITERATIONS = 8
 _ANCHORS = 3
@@ -99,11 +98,11 @@ def _coherent(session: Session, expected: Sources, order: list[int]) -> Start:
 
 
 def _cold(session: Session, expected: Sources, order: list[int], anchor: int | None) -> Start:
-    """From no gains at all: against the expected sky, or taking the brightest source as `anchor`."""
+    """From no gains at all: against the expected sky, or with `anchor` taken as brightest."""
     band = session.band
     listed = band.problem.sky.listed
     state = State(session, expected if anchor is None else _alone(expected, anchor))
-    state.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
+    state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
     others = [index for index in order if index != state.sources.reference]
     if anchor is not None or listed:
         # An anchor's own shift displaces all the others.
@@ -119,7 +118,7 @@ def _cold(session: Session, expected: Sources, order: list[int], anchor: int | N
             limit = SECTOR_MARGIN * band.sector
             sources.parameters[:, SHIFT] = np.clip(sources.parameters[:, SHIFT], -limit, limit)
             state.sources = sources
-        state.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
+        state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
     return _judge(state, order)
 
 
@@ -152,7 +151,7 @@ def _judge(state: State, order: list[int]) -> Start:
     alignment = ratio(np.abs(phases.sum(axis=1)) ** 2, np.count_nonzero(phases, axis=1))
     entries = max(state.misfit.thermal, 1.0)
     charge = 2 * state.model.real_parameters(state.n_subbands, state.n_antennas)
-    confirmed = state.explained >= _CONVINCING_SHARE if listed else bool(seen.confirming)
+    confirmed = state.explained >= _CONVINCING_SHARE if listed else seen.firmly
     return Start(
         state.sources,
         state.consensus,

@@ -13,7 +13,10 @@ from paracal_common.gain_model import Consensus
 from paracal_common.messages import Misfit, StartGainsRequest, Update
 from paracal_common.signal_model import Sources
 
-_COLD_ITERATIONS = 10
+COLD_ITERATIONS = 8
+_EXACT_SHARE = 0.25
+# Fitted to pure noise, gains explain up to 2 of χ² for each real parameter.
+_LEAST_SIGNAL_PER_PARAMETER = 3.25
 
 
 @dataclass(frozen=True)
@@ -100,15 +103,30 @@ class State:
         return min(1.0, self.misfit.residual / max(self.misfit.thermal, 1.0))
 
     @property
+    def exact(self) -> bool:
+        """Whether the covariances are far less noisy than their number of samples implies."""
+        return self.noise_share < _EXACT_SHARE
+
+    @property
     def sky_unmodelled(self) -> bool:
         """Whether the residual is mostly sky rather than noise, as on real stations."""
         return self.misfit.residual > 2 * self.misfit.thermal
 
     @property
+    def has_signal(self) -> bool:
+        """Whether the model explains more than it would of pure noise."""
+        parameters = float(self.model.real_parameters(self.n_subbands, self.n_antennas))
+        parameters += self.sources.parameters.size
+        if self.model.free_delay is not None:
+            parameters += self.model.free_delay.sum() * np.log(4 * self.n_subbands) / 2
+        return bool(-self.misfit.deviance >= _LEAST_SIGNAL_PER_PARAMETER * parameters)
+
+    @property
     def explained(self) -> float:
         """The share of the power above the noise that the model explains."""
         misfit = self.misfit
-        signal = misfit.data - min(misfit.thermal, misfit.residual)
+        noisy = misfit.residual > 0.6 * misfit.thermal
+        signal = misfit.data - noisy * min(misfit.thermal, misfit.residual)
         return float(np.clip((misfit.data - misfit.residual) / signal, 0, 1)) if signal > 0 else 0.0
 
     def continued_on(self, few: Session) -> "State":
@@ -117,7 +135,7 @@ class State:
         other.history, other.n_antennas, other.misfit = self.history, self.n_antennas, self.misfit
         other.shifts_held = self.shifts_held
         if self.consensus is None:
-            other.start_gains(PER_SUBBAND, cold_iterations=_COLD_ITERATIONS)
+            other.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
         else:
             # The bandpass is left free, since its scale is kept at the agents.
             other.start_gains(replace(self.model, free_bandpass=True), self.consensus)

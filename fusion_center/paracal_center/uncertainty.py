@@ -87,7 +87,7 @@ class SmoothErrors:
         return np.maximum(variance, 0)
 
     def delays(self, delay_s: Array | None, rows: Array) -> tuple[Array, Array]:
-        """Each antenna's mean phase slope over the subbands in `rows`, as a delay, and its variance.
+        """Each antenna's mean phase slope over `rows` of the band, as a delay, and its variance.
 
         The polynomial's own slope is counted in, since the data cannot tell the two apart.
         """

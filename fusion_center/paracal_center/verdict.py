@@ -12,12 +12,12 @@ from paracal_center.source_fit import SECTOR_MARGIN, apparent_power
 from paracal_center.start import Start
 from paracal_center.state import State
 from paracal_center.visibility import Sightings
-from paracal_common.signal_model import SHIFT
 
-# Fitted to pure noise, gains explain up to 2 of χ² for each real parameter.
-_LEAST_SIGNAL_PER_PARAMETER = 3.25
 _LEAST_EXPLAINED_LISTED = 0.5
 _LEAST_EXPLAINED = 0.1
+_BRIGHT_SHARE = 0.25
+_TELLING_BEAMS = 0.1
+_MOST_NAMED = 3
 _MOST_ERROR = 0.6
 _MOST_MISFIT = 0.1
 _MORE_EXPLAINED = 0.02
@@ -37,19 +37,9 @@ def mirror_is_better(start: Start, mirror: Start) -> bool:
     return saner and mirror.explained > start.explained - _MORE_EXPLAINED - chance
 
 
-def has_signal(state: State) -> bool:
-    """Whether the model explains more than it would of pure noise."""
-    model = state.model
-    parameters = float(model.real_parameters(state.n_subbands, state.n_antennas))
-    parameters += state.sources.parameters.size
-    if model.free_delay is not None:
-        parameters += model.free_delay.sum() * np.log(4 * state.n_subbands) / 2
-    return bool(-state.misfit.deviance >= _LEAST_SIGNAL_PER_PARAMETER * parameters)
-
-
 def _signal_reasons(state: State) -> list[str]:
     misfit = state.misfit
-    if not has_signal(state):
+    if not state.has_signal:
         return [
             "No calibrator stands out from the noise: the gains explain no more than they would "
             "of pure noise. Check that the antennas were on, or integrate for longer."
@@ -63,7 +53,7 @@ def _signal_reasons(state: State) -> list[str]:
     return []
 
 
-def _sky_reasons(state: State, seen: Sightings, estimates: Estimates) -> list[str]:
+def _sky_reasons(state: State, seen: Sightings, estimates: Estimates, aligned: bool) -> list[str]:
     band, sources = state.band, state.sources
     sky, names = band.problem.sky, band.problem.sky.names
     advice = (
@@ -71,24 +61,40 @@ def _sky_reasons(state: State, seen: Sightings, estimates: Estimates) -> list[st
         if sky.listed
         else "Check the station, antenna set, frequency and time, and look for interference."
     )
+    reference = names[sources.reference]
+    flaring = bool(sky.variable[sources.reference])
+    # Gains that are nearly in phase show, by themselves, that the fit has the right source.
     reasons = [
-        f"{names[index]} should be seen beside {names[sources.reference]}, but appears at only "
-        f"{share:.0%} of its expected power. {advice}"
-        for index, share in seen.missing.items()
+        f"{names[index]} should be seen beside {reference}, but appears at only {share:.0%} of "
+        f"its expected power. {advice}"
+        for index, share in list(seen.missing.items())[:_MOST_NAMED]
+        if not (flaring and aligned)
     ]
+    witnessed = seen.confirming or seen.missing or aligned
+    if not (sky.listed or len(names) == 1 or flaring or witnessed):
+        reasons.append(
+            f"Nothing shows that the source taken for {reference} really is {reference}: no other "
+            "calibrator appears. Observe when two are high, or give the sky with --sky."
+        )
     power = apparent_power(band, sources)
-    if not seen.confirming and np.any(power[len(names) :] > power[: len(names)].max()):
+    if not (seen.firmly or aligned) and np.any(power[len(names) :] > power[: len(names)].max()):
         east, north = estimates.sources.direction_lm[power.argmax()]
         reasons.append(
             f"An unlisted source near (l, m) = ({east:.2f}, {north:.2f}) outshines every "
             "calibrator. Add it to the sky, or leave out the interference."
         )
-    if sky.listed and band.sector > 0:
-        reach = np.abs(sources.parameters[:, SHIFT]).max(axis=1)
+    if band.sector > 0 and not flaring:
+        reach = np.abs(estimates.sources.shift_lm).max(axis=1)
+        # Diffuse emission displaces a calibrator by a small part of the beam.
+        beams = reach / np.median(band.beam * band.nominal.relative_frequency**2)
+        telling = sky.listed | ((power > _BRIGHT_SHARE) & (beams > _TELLING_BEAMS))
+        remedy = "Widen" if sky.listed else "Check the frequency and the time, or widen"
         reasons += [
-            f"{names[index]} is shifted past the edge of its sector. Widen --sector."
+            f"{names[index]} is shifted past the edge of its sector. {remedy} --sector."
             for index in seen.confirming
             if reach[index] >= SECTOR_MARGIN * band.sector
+            and telling[index]
+            and not sky.variable[index]
         ]
     return reasons
 
@@ -99,6 +105,7 @@ def find_reasons(
     refined: Refined,
     seen: Sightings,
     estimates: Estimates,
+    start: Start,
     mirrored: bool,
 ) -> list[str]:
     """Why the solution should not be trusted; empty if it can be."""
@@ -111,7 +118,7 @@ def find_reasons(
             "--conjugate."
         )
     no_signal = _signal_reasons(state)
-    reasons += no_signal + _sky_reasons(state, seen, estimates)
+    reasons += no_signal + _sky_reasons(state, seen, estimates, start.aligned)
     error = float(np.nanmedian(estimates.gain_sigma / np.maximum(np.abs(estimates.gain), 1e-300)))
     if not error < _MOST_ERROR and not no_signal:
         reasons.append(
@@ -158,6 +165,6 @@ def find_notes(state: State, flags: Flags, seen: Sightings) -> list[str]:
             f"{sky.names[state.sources.reference]}; it rests on the given positions and time."
         )
     weak = len(state.sources.parameters) - len(sky.names)
-    if weak and weak >= options.max_weak_sources:
+    if weak and weak >= band.max_weak_sources:
         notes.append(f"Stopped at the cap of {weak} weak sources (--max-weak-sources).")
     return notes

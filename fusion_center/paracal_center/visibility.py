@@ -17,6 +17,7 @@ _LEAST_ELEVATION_DEG = 20.0
 # Published fluxes and element beams are each good to a factor of two or so.
 _MISSING_SHARE = 0.15
 _SEEN_SIGMA = 4.0
+_FAINT_SIGMA = 5.0
 _BESIDE_FLARE_SIGMA = 10.0
 
 
@@ -26,6 +27,8 @@ class Sightings:
     """Calibrators that should be seen and are not, with their share of the expected power."""
     confirming: tuple[int, ...]
     """Calibrators other than the reference that appear as they should."""
+    firmly: bool
+    """Whether one of those is too bright for diffuse emission to have faked it."""
 
 
 def sightings(state: State, gain_sigma: Array) -> Sightings:
@@ -45,17 +48,23 @@ def sightings(state: State, gain_sigma: Array) -> Sightings:
     if sky.listed:
         # Directional gains may be anything; a faint calibrator is suspect only beside a misfit.
         seen |= (significance > 2 * _SEEN_SIGMA) & (state.explained > 0.9)
+        prominent = others
     else:
         first_point = np.searchsorted(sky.owner, np.arange(count))
         from_zenith = np.linalg.norm(band.nominal.direction_lm[0, first_point], axis=1)
-        due &= from_zenith < np.cos(np.radians(_LEAST_ELEVATION_DEG))
-        prominent = expected_power > _EXPECTED_SHARE
+        prominent = others & (expected_power > _EXPECTED_SHARE)
+        seen &= prominent | ((significance > _FAINT_SIGMA) & (np.abs(np.log(share + 1e-9)) < 1))
         if sky.variable[reference]:
-            seen |= significance > _BESIDE_FLARE_SIGMA
-            due = others & (from_zenith < np.cos(np.radians(_LEAST_ELEVATION_DEG)))
-        due &= prominent
-        seen &= prominent
+            # Beside a flare, the others keep their significance but not their share.
+            seen |= prominent & (significance > _BESIDE_FLARE_SIGMA)
+            due = others
+        due = due & prominent & (from_zenith < np.cos(np.radians(_LEAST_ELEVATION_DEG)))
+        # The Sun may be quiet, and a brighter calibrator that is seen outweighs a fainter one.
+        witnesses = others & seen & prominent
+        if witnesses.any():
+            due &= ~sky.variable & (expected_power > expected_power[witnesses].max())
     return Sightings(
         {int(index): float(share[index]) for index in np.flatnonzero(due & ~seen)},
         tuple(int(index) for index in np.flatnonzero(others & seen)),
+        bool(np.any(prominent & seen)),
     )

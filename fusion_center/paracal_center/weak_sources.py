@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from paracal_center.algorithm import Outcome, calibrate, rough_tolerance
+from paracal_center.algorithm import ROUGH, Outcome, calibrate
 from paracal_center.source_fit import apparent_power, weak_sources_shift
 from paracal_center.state import State
 from paracal_center.thresholding import (
@@ -22,7 +22,7 @@ DETECTION_SIGMA = 6.0
 _KEEP_SIGMA = 4.0
 _MAX_HALF_WIDTH = 100
 _MAX_TRACK_STEPS = 4
-_MAX_SEARCHES = 8
+_MAX_SEARCHES = 16
 _SETTLING_ITERATIONS = 8
 # One search takes all separate peaks down to this share of the strongest: above its sidelobes.
 _BATCH_FRACTION = 0.5
@@ -108,7 +108,7 @@ def _least_significance(state: State) -> float:
 
 def _search(state: State) -> Array:
     """(source, parameter): new sources in the residual, as many as there is room for."""
-    room = state.band.options.max_weak_sources + state.band.nominal.n_calibrators
+    room = state.band.max_weak_sources + state.band.nominal.n_calibrators
     room -= len(state.sources.parameters)
     if room <= 0:
         return np.zeros((0, N_PARAMETERS))
@@ -124,16 +124,16 @@ def _grow(state: State, found: Array) -> None:
         count = len(state.sources.parameters)
         parameters = np.concatenate([state.sources.parameters, found])
         state.sources = replace(state.sources, parameters=parameters)
-        if prune(state, calibrate(state, rough_tolerance(state), 3)):
-            calibrate(state, rough_tolerance(state), 1)
+        if prune(state, calibrate(state, ROUGH, 3)):
+            calibrate(state, ROUGH, 1)
         if len(state.sources.parameters) <= count or not len(found := _search(state)):
             break
-    prune(state, calibrate(state, rough_tolerance(state), _SETTLING_ITERATIONS))
+    prune(state, calibrate(state, ROUGH, _SETTLING_ITERATIONS))
 
 
 def add_weak_sources(state: State) -> bool:
     """Returns whether any source was added."""
-    if not state.band.options.weak_sources:
+    if not state.band.options.weak_sources or not state.has_signal:
         return False
     at_start = len(state.sources.parameters)
     if state.n_subbands <= 2 * SEARCH_SUBBANDS:
@@ -143,14 +143,14 @@ def add_weak_sources(state: State) -> bool:
             narrow = state.continued_on(few)
             _settle_and_grow(narrow)
         state.sources, state.weak_shapes_held = narrow.sources, state.shifts_held
-        calibrate(state, rough_tolerance(state), 1)
+        calibrate(state, ROUGH, 1)
     return len(state.sources.parameters) > at_start
 
 
 def _settle_and_grow(state: State) -> None:
     # The calibrators' own errors must not pass for new sources.
-    calibrate(state, rough_tolerance(state), _SETTLING_ITERATIONS)
-    if len(found := _search(state)):
+    calibrate(state, ROUGH, _SETTLING_ITERATIONS)
+    if state.has_signal and len(found := _search(state)):
         _grow(state, found)
 
 

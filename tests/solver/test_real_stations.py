@@ -1,0 +1,197 @@
+"""Real telescope data against the observatories' tables and other known answers."""
+
+import json
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import paracal
+from paracal.simulation.acc import international_field, simulate_acc
+
+LV614 = "lofar-lv614/20230111_072042_xst.dat"
+AAVS3_SITE = (-26.704078296, 116.670233065, 359.495)
+EDA2_SITE = (-26.70475654, 116.67243779, 359.495)
+
+
+def read_table(folder, inputs):
+    """(subband, RCU) corrections."""
+    content = next(folder.glob("CalTable*")).read_bytes().partition(b"HeaderStop\n")[2]
+    return np.frombuffer(content, "<c16", 512 * inputs).reshape(512, inputs)
+
+
+def degrees_apart(ratio):
+    """Phases of (..., antenna) ratios, less their common phase."""
+    turn = np.exp(1j * np.angle(ratio))
+    return np.angle(turn * np.nansum(turn, axis=-1, keepdims=True).conj(), deg=True)
+
+
+def from_table(solution, folder, subband):
+    """(pol, antenna)."""
+    rcu = solution.station.rcu
+    return degrees_apart(solution.gain[0, :, 0] * read_table(folder, rcu.size)[subband][rcu])
+
+
+def rms(degrees, axis=None):
+    return np.sqrt(np.nanmean(degrees**2, axis=axis))
+
+
+def flagged_rcus(solution):
+    return set(solution.station.rcu[solution.flag[0].all(axis=1)])
+
+
+@pytest.mark.parametrize("mode", [[], ["--agents", "2"]], ids=["in process", "two agents"])
+def test_lv614_agrees_with_its_table(shared_data, tmp_path, mode):
+    settings = ["--station", "LV614", "--rcu-mode", "3", "--subband", "284", "--json"]
+    command = ["calibrate", shared_data / LV614, *settings, *mode, "-o", tmp_path / "s.h5"]
+    run = subprocess.run(
+        [sys.executable, "-m", "paracal", *command], capture_output=True, text=True, check=False
+    )
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout)["verdict"] == "good"
+    solution = paracal.read_solution(tmp_path / "s.h5")
+    assert flagged_rcus(solution) == {73, 171}
+    assert rms(from_table(solution, shared_data / "lofar-lv614", 284), axis=1).max() < 6.5
+
+
+def rs509(shared_data, **options):
+    path = shared_data / "lofar-rs509/20170621_072634_sb350_xst.dat"
+    return paracal.calibrate(path, station="RS509", antenna_set="LBA_SPARSE_EVEN", **options)
+
+
+def test_rs509_agrees_with_its_table(shared_data):
+    solution = rs509(shared_data)
+    assert solution.verdict == "good"
+    assert flagged_rcus(solution) == {92, 93}
+    apart = np.abs(from_table(solution, shared_data / "lofar-rs509", 350))
+    assert np.nanmedian(apart, axis=1).max() < 6
+
+
+def test_weak_sources_do_not_spoil_agreement_with_the_tables(shared_data):
+    def figures(weak_sources):
+        lv614 = paracal.calibrate(shared_data / LV614, station="LV614", weak_sources=weak_sources)
+        apart = from_table(
+            rs509(shared_data, weak_sources=weak_sources), shared_data / "lofar-rs509", 350
+        )
+        return np.array(
+            [rms(from_table(lv614, shared_data / "lofar-lv614", 284)), np.nanmedian(np.abs(apart))]
+        )
+
+    assert np.all(figures(True) <= figures(False))
+
+
+def test_rs509_without_the_exchange_is_poor(shared_data):
+    solution = rs509(shared_data, xy_exchange="no")
+    assert solution.verdict == "poor"
+    assert "--xy-exchange" in " ".join(solution.reasons)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "reason"),
+    [
+        (LV614, {"station": "DE603"}, "should be seen"),
+        (LV614, {"station": "LV614", "subband": 270}, "frequency"),
+        (LV614, {"station": "SE607"}, "should be seen"),
+        (LV614, {"station": "LV614", "conjugate": True}, "without --conjugate"),
+        ("lofar-lv614/20230111_071514_xst.dat", {"station": "LV614"}, "interference"),
+    ],
+)
+def test_wrong_readings_and_swamped_data_are_poor(shared_data, name, options, reason):
+    solution = paracal.calibrate(shared_data / name, **options)
+    assert set(solution.slots.verdict.ravel()) == {"poor"}
+    assert reason in " ".join(solution.reasons)
+
+
+def test_lv614_with_scrambled_phases_gives_the_same_gains(shared_data, tmp_path):
+    """A station that has never been calibrated looks like this."""
+    turn = np.exp(2j * np.pi * np.random.default_rng(0).random(192))
+    covariance = np.fromfile(shared_data / LV614, "<c16").reshape(192, 192)
+    path = tmp_path / "20230111_072042_xst.dat"
+    (covariance * np.outer(turn, turn.conj())).tofile(path)
+    scrambled = paracal.calibrate(path, station="LV614", rcu_mode=3, subband=284)
+    plain = paracal.calibrate(shared_data / LV614, station="LV614")
+    assert scrambled.verdict == "good"
+    applied = plain.gain[0, :, 0] * turn[plain.station.rcu]
+    assert rms(degrees_apart(scrambled.gain[0, :, 0] * applied.conj())) < 0.1
+
+
+def ska_low(folder, site, pattern="*.hdf5", **options):
+    table = folder / "antenna_locations.txt"
+    return paracal.calibrate(sorted(folder.glob(pattern)), antennas=table, site=site, **options)
+
+
+def sun_coherence(solution, folder):
+    """(pol,): of the calibrated data at 159 MHz, on baselines over 8 m."""
+    with h5py.File(next(folder.glob("*_204_*.hdf5"))) as file:
+        baselines = file["correlation_matrix/data"][0, 0][:, [0, 3]].T
+    first, second = np.triu_indices(256)
+    gain, enu = solution.gain[0, :, -1], solution.station.antenna_enu_m
+    lm = solution.sources.direction_lm[0, 0, solution.sources.name.index("Sun")]
+    path_m = (enu[first] - enu[second]) @ np.append(lm, np.sqrt(1 - lm @ lm))
+    used = np.linalg.norm(enu[first] - enu[second], axis=1) > 8
+    with np.errstate(invalid="ignore"):
+        calibrated = baselines / (gain[:, first] * gain[:, second].conj())
+    phased = (calibrated * np.exp(-2j * np.pi * 159.375e6 / 299_792_458 * path_m))[:, used]
+    return np.abs(np.nansum(phased, axis=1)) / np.nansum(np.abs(phased), axis=1)
+
+
+@pytest.mark.parametrize("pattern", ["*.hdf5", "*_204_*.hdf5"])
+def test_aavs3(shared_data, pattern):
+    folder = shared_data / "ska-low-aavs3"
+    solution = ska_low(folder, AAVS3_SITE, pattern)
+    assert solution.verdict == "good"
+    bad = [0, 72, 73, 85, 98, 115, 117, 121, 155, 188, 242, 244]
+    assert list(np.flatnonzero(solution.flag[0, 0].all(axis=0))) == bad
+    assert sun_coherence(solution, folder).min() >= 0.96
+
+
+def test_eda2_is_stored_with_the_other_sign(shared_data):
+    folder = shared_data / "ska-low-eda2"
+    assert "with --conjugate" in " ".join(ska_low(folder, EDA2_SITE).reasons)
+    solution = ska_low(folder, EDA2_SITE, conjugate=True)
+    assert solution.verdict == "good"
+    assert solution.flag[0][:, :, [129, 130]].all()
+    assert solution.flag[0].all(axis=1).sum() < 12
+    assert solution.slots.explained_power.min() > 0.89
+
+
+def test_nenufar_gives_back_gains_and_delays_that_are_multiplied_in(shared_data, tmp_path):
+    source = shared_data / "nenufar/XST.fits"
+    plain = paracal.calibrate(source)
+    assert plain.verdict == "good"
+    assert plain.slots.explained_power.min() > 0.8
+    rng = np.random.default_rng(0)
+    first, second = np.tril_indices(110)
+    offset = rng.uniform(0.5, 2, 110) * np.exp(2j * np.pi * rng.random(110))
+    delay_s = rng.uniform(-100e-9, 100e-9, 110)
+
+    def gains(frequency_hz):
+        return offset * np.exp(-2j * np.pi * frequency_hz[..., None] * delay_s)
+
+    with fits.open(source, memmap=False) as file:
+        rows = file["XST"].data
+        gain = gains(rows["xstSubband"] * 195_312.5)
+        rows["DATA"] *= gain[..., first] * gain[..., second].conj()
+        file.writeto(tmp_path / "XST.fits")
+    corrupted = paracal.calibrate(tmp_path / "XST.fits")
+    assert corrupted.verdict == "good"
+    applied = gains(plain.frequency_hz).reshape(16, 55, 2).transpose(2, 0, 1)
+    assert rms(degrees_apart(corrupted.gain[0] * (plain.gain[0] * applied).conj())) < 1
+
+
+def test_a_whole_acc_sweep(shared_data, tmp_path):
+    table = read_table(shared_data / "lofar-lv614", 192)
+    sweep = simulate_acc(tmp_path, *international_field("LV614"), 1 / table, seed=1)
+    solution = paracal.calibrate(sweep.path, station="LV614", rcu_mode=3)
+    sweep.path.unlink()
+    assert solution.verdict == "good"
+    assert flagged_rcus(solution) == {73, 171}
+    errors = sweep.phase_errors_deg(solution.gain[0])
+    assert np.isnan(errors).sum() == 2 * errors.shape[1]
+    assert rms(errors, axis=(1, 2)).max() < 2
+    alive = ~np.isnan(errors).all(axis=1)
+    assert rms(errors.transpose(0, 2, 1)[alive], axis=1).max() < 6
+    assert solution.interpolated[0][:, sweep.interfered].mean() > 0.95
