@@ -27,7 +27,7 @@ def beam_correlations(
 
 
 def _fast_length(least: int) -> int:
-    lengths = (factor * 2**power for factor in (4, 5, 6, 7) for power in range(12))
+    lengths = (factor << power for factor in (4, 5, 6, 7) for power in range(12))
     return min(length for length in lengths if length >= least)
 
 
@@ -47,11 +47,13 @@ def gridded_image(
     tilt = centre[:2] / max(centre[2], 0.1)
     cells = antenna_enu_m[:, :2] - antenna_enu_m[:, 2:] * tilt
     cells = (cells * (wavenumber * pixel * size / (2 * np.pi))).astype(np.float32)
-    east, north = (np.rint(axis[:, None] - axis).astype(np.intp).ravel() for axis in cells.T)
+    east, north = (
+        np.rint(axis[:, None] - axis).astype(np.int32).ravel() % size for axis in cells.T
+    )
     # The grid is Hermitian, and so is known from its eastern half.
-    half = np.flatnonzero((east >= 0) & (east <= size // 2))
+    half = np.flatnonzero(east <= size // 2)
     width = size // 2 + 1
-    cell = north[half] % size * width + east[half]
+    cell = north[half] * width + east[half]
     visibility = visibility[half]
     grid = np.empty(size * width, np.complex64)
     grid.real = np.bincount(cell, visibility.real, len(grid))

@@ -12,6 +12,8 @@ from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
 from paracal_common.signal_model import ratio, squared_modulus
 
+_CACHED_ENTRIES = 2**16
+
 
 @dataclass(frozen=True)
 class Products:
@@ -83,14 +85,22 @@ def take_products(data: Whitened, steering: Array, power: Array, gain: Array) ->
     conjugate = steering.conj()
     gain_power = squared_modulus(gain)
     weighted = conjugate * gain_power.astype(gain.dtype)[:, None, :]
+    responses = conjugate * gain.conj()[:, None, :]
     if data.mask is None:
         gram = weighted @ steering.mT
         model_beams = (gram * power[:, None, :]) @ conjugate
         weighted *= power.sum(axis=1)[:, None, None]
         model_beams -= weighted  # the diagonal holds the noise, so it is left out
+        data_beams = responses @ data.matrix
     else:
-        model_beams = weighted @ sky_covariance(steering, power, data.mask)
-    data_beams = (conjugate * gain.conj()[:, None, :]) @ data.matrix
+        # A mask breaks the low rank. The model is built a few subbands at a time, in the cache.
+        model_beams, data_beams = np.zeros_like(steering), np.zeros_like(steering)
+        count = max(1, _CACHED_ENTRIES // data.mask[0].size)
+        for rows in (slice(start, start + count) for start in range(0, len(gain), count)):
+            if gain[rows].any():
+                model = sky_covariance(steering[rows], power[rows], data.mask[rows])
+                np.matmul(weighted[rows], model, out=model_beams[rows])
+                np.matmul(responses[rows], data.matrix[rows], out=data_beams[rows])
     return Products(steering, power, gain, data_beams, model_beams, data.mask)
 
 

@@ -4,13 +4,18 @@ import numpy as np
 
 from paracal_agent import source_terms
 from paracal_agent.block import Block
-from paracal_agent.dictionary import add_along_tracks, beam_correlations
+from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
 from paracal_common.arrays import Array
 from paracal_common.messages import Sector, SkyGrid, SourceStepResponse
 from paracal_common.parts import take
 from paracal_common.signal_model import SHIFT, ratio, squared_modulus
 
-IMAGE_PIXELS = 96
+_IMAGE_HALF_WIDTH = 48
+# Past this many antennas an exact image would cost more than several passes over the data.
+_EXACT_IMAGE_ANTENNAS = 128
+# Baselines sampled for the curvature under a mask: fewer in each subband of a wide band.
+_FEW_BASELINES = 500
+_MANY_BASELINES = 1500
 _NOISE_DIRECTIONS = 200
 _PROMINENT_SIGMA = 6.0
 _PROMINENT_SHARE = 0.2
@@ -56,6 +61,7 @@ class SourceTerms:
             take(self.evaluation.products, self._sampled),
             self._waves[self._sampled],
             self._block.antenna_enu_m,
+            _FEW_BASELINES if self._block.curvature_weight.max() > 1 else _MANY_BASELINES,
         )
 
     def _share(self, local: Array) -> Array:
@@ -159,22 +165,22 @@ def noise_bias(block: Block) -> Array:
 
 def sky_images(block: Block, subband: int) -> Array:
     """(2, m, l): mean coherence toward each pixel, without and with the gains' phases undone."""
-    matrix = block.data.load().matrix[subband]
+    matrix = block.data.load().matrix[subband].astype(np.complex64)
     phase = np.exp(1j * np.angle(block.gain[subband])).astype(matrix.dtype)
-    return all_sky_images(
-        np.stack([matrix, matrix * phase.conj()[:, None] * phase])
-        / max(int(block.data.row_entries[subband].sum()), 1),
-        block.wavenumbers[subband],
-        block.antenna_enu_m,
-    )
-
-
-def all_sky_images(matrices: Array, wavenumber: float, antenna_enu_m: Array) -> Array:
-    axis = np.linspace(-1, 1, IMAGE_PIXELS)
+    entries = max(int(block.data.row_entries[subband].sum()), 1)
+    matrices = np.stack([matrix, matrix * phase.conj()[:, None] * phase]) / entries
+    wavenumber, positions = block.wavenumbers[subband], block.antenna_enu_m.astype(np.float32)
+    axis = np.linspace(-1, 1, 2 * _IMAGE_HALF_WIDTH + 1)
     direction_lm = np.stack(np.meshgrid(axis, axis), axis=-1)
     visible = np.sum(direction_lm**2, axis=-1) <= 1
-    images = np.full((len(matrices), IMAGE_PIXELS, IMAGE_PIXELS), np.nan, np.float16)
-    directions = np.broadcast_to(direction_lm[visible], (len(matrices), visible.sum(), 2))
-    wavenumbers = np.full(len(matrices), wavenumber)
-    images[:, visible] = beam_correlations(matrices, wavenumbers, directions, antenna_enu_m)
+    images = np.full((2, *visible.shape), np.nan, np.float16)
+    for image, one in zip(images, matrices, strict=True):
+        if len(positions) <= _EXACT_IMAGE_ANTENNAS:
+            image[visible] = beam_correlations(
+                one[None], np.array([wavenumber]), direction_lm[None, visible], positions
+            )[0]
+        else:
+            image[visible] = gridded_image(
+                one, wavenumber, positions, np.zeros(2), axis[1] - axis[0], _IMAGE_HALF_WIDTH
+            )[visible]
     return images

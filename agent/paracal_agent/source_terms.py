@@ -10,8 +10,6 @@ from paracal_agent.products import Products
 from paracal_common.arrays import Array
 from paracal_common.signal_model import N_PARAMETERS, ApparentSky, ratio, squared_modulus
 
-_SAMPLED_BASELINES = 1500
-
 
 def path_gradient(direction: Array, wavenumbers: Array) -> Array:
     """(subband, 2, component, 3): the wave vector's derivatives by l and by m."""
@@ -34,19 +32,21 @@ def local_score(products: Products, waves: Array, antenna_enu_m: Array) -> Array
     return np.concatenate([moments[..., 0].real, by_direction.reshape(len(moments), -1)], axis=1)
 
 
-def local_information(products: Products, waves: Array, antenna_enu_m: Array) -> Array:
+def local_information(
+    products: Products, waves: Array, antenna_enu_m: Array, sampled_baselines: int
+) -> Array:
     """(subband, 3 component, 3 component): inner products of the model's derivatives."""
     responses = products.steering * products.gain[:, None, :]
     phase_rates = waves.astype(antenna_enu_m.dtype) @ antenna_enu_m.T
     if products.mask is None:
         return _from_gram(responses, phase_rates, products)
-    return _from_baselines(responses, phase_rates, products, products.mask)
+    return _from_baselines(responses, phase_rates, products, products.mask, sampled_baselines)
 
 
 def _from_gram(responses: Array, phase_rates: Array, products: Products) -> Array:
     subbands, components, antennas = responses.shape
     # Each derivative is x eᴴ + e xᴴ, with x = e/2 for a power and j S rate ⊙ e for a direction.
-    left = np.empty((subbands, 3, components, antennas), responses.dtype)
+    left: Array = np.empty((subbands, 3, components, antennas), responses.dtype)
     left[:, 0] = responses / 2
     left[:, 1:] = (1j * products.power[..., None] * responses)[:, None] * phase_rates
     left = left.reshape(subbands, -1, antennas)
@@ -59,13 +59,15 @@ def _from_gram(responses: Array, phase_rates: Array, products: Products) -> Arra
     return result.reshape(subbands, 3 * components, -1)
 
 
-def _from_baselines(responses: Array, phase_rates: Array, products: Products, mask: Array) -> Array:
+def _from_baselines(
+    responses: Array, phase_rates: Array, products: Products, mask: Array, count: int
+) -> Array:
     """A mask breaks the low rank. Step lengths and error bars need only a sample of baselines."""
     subbands, components, antennas = responses.shape
     first, second = np.triu_indices(antennas, 1)
     available = len(first)
-    if available > _SAMPLED_BASELINES:
-        chosen = (np.arange(_SAMPLED_BASELINES) * (np.sqrt(5) - 1) / 2 % 1 * available).astype(int)
+    if available > count:
+        chosen = (np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * available).astype(int)
         first, second = first[chosen], second[chosen]
     derivatives = np.empty((subbands, 3, components, len(first)), responses.dtype)
     fringes = responses.take(first, -1) * responses.take(second, -1).conj()

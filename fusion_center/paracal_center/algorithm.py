@@ -20,6 +20,8 @@ class Tolerance:
     relative: float = 0.0
     of_unexplained: float = 0.0
     """A relative change, as a share of the sky's amplitude that is left unexplained."""
+    source_leniency: float = 1.0
+    """A factor on `in_sigma` for the sources, whose steps move the gains but little."""
     nested: bool = False
     """Run each inner loop to the tolerance, as the paper does, rather than interleave them."""
 
@@ -32,10 +34,10 @@ class Tolerance:
             max(self.relative, self.of_unexplained * unexplained, rounding),
         )
 
-    def excess(self, change: Change) -> float:
+    def excess(self, change: Change, leniency: float = 1.0) -> float:
         """The change in units of the tolerance."""
         return min(
-            change.in_sigma / max(self.in_sigma, 1e-300),
+            change.in_sigma / max(leniency * self.in_sigma, 1e-300),
             change.relative / self.relative,
         )
 
@@ -83,20 +85,28 @@ def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcom
         for name, value in (*residuals.items(), ("parameters", sum(residuals.values()))):
             state.history.record(name, value)
         scaled = tolerance.at(state)
-        excess = max(scaled.excess(gain_change), scaled.excess(source_change))
+        last, excess = (
+            excess,
+            max(
+                scaled.excess(gain_change), scaled.excess(source_change, tolerance.source_leniency)
+            ),
+        )
+        # When each step is a small part of the one before, less than a step is left to go.
+        pace = 0.5 if tolerance.nested or not iteration else min(max(excess / last, 0.3), 0.5)
+        converged = excess * pace / (1 - pace) <= 1
         least_deviance = min(least_deviance, state.misfit.deviance)
-        if excess <= 1 or (iteration >= _HOPELESS_ITERATIONS and not state.has_signal):
+        if converged or (iteration >= _HOPELESS_ITERATIONS and not state.has_signal):
             break
     # Steps also become small where a fit has run away.
     lost = (
         state.misfit.deviance - least_deviance > 0.1 * abs(least_deviance)
         and state.explained < 0.99
     )
-    return Outcome(excess <= 1 and not lost, unknown, sources.gain_sigma)
+    return Outcome(converged and not lost, unknown, sources.gain_sigma)
 
 
 def final_tolerance(options: SolveOptions) -> Tolerance:
     if options.tolerance is None:
-        return Tolerance(in_sigma=0.05, of_unexplained=6e-3)
+        return Tolerance(in_sigma=0.05, of_unexplained=6e-3, source_leniency=4)
     # Finer than this, noisy data only creep along directions that they do not constrain.
     return Tolerance(in_sigma=0.004, relative=options.tolerance, nested=True)

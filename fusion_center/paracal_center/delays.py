@@ -62,7 +62,7 @@ def search_delays(
         aligned = weighted * phasors(-np.angle(common).astype(signal.dtype))[:, None]
         delay_s = _peak_delays(aligned, phase_per_delay, reach, resolution / _OVERSAMPLING)
         turn = phasors(np.outer(phase_per_delay, delay_s).astype(signal.dtype))
-        offset = ratio(np.vecdot(turn, aligned, axis=0), (survey.weight.T @ cap))
+        offset = ratio(np.vecdot(turn.T, aligned.T), (survey.weight.T @ cap))
         middle = np.median(delay_s[antennas])
         common = np.vecdot(turn * offset, weighted) * phasors(phase_per_delay * middle)
         delay_s = (delay_s - middle) * antennas

@@ -41,8 +41,11 @@ class Estimates:
     """Typical factor on the standard errors."""
 
 
-def _finish(state: State, parameters: Array, image_row: int | None) -> FinishResponse:
-    session, update = state.session, state.update()
+def _finish(
+    state: State, parameters: Array, image_row: int | None, converged: bool
+) -> FinishResponse:
+    # The last step on the sources was too small to be worth another pass.
+    session, update = state.session, state.update(defer_sources=converged)
     requests = [
         FinishRequest(
             update, parameters, int(np.argmax(rows == image_row)) if image_row in rows else None
@@ -138,7 +141,7 @@ def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> E
     vector = Linearisation.of(state, unknown)
     rows = np.flatnonzero(used)
     image_row = int(rows[len(rows) // 2]) if want_images else None
-    reply = _finish(state, vector.index, image_row)
+    reply = _finish(state, vector.index, image_row, refined.outcome.converged)
     errors = source_errors(vector, reply.sums, len(unknown), sources.reference)
     # The sky that is left out lies around a source in the same way in every subband.
     inflation = float(np.median(reply.subbands.inflation[used]))

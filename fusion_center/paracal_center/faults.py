@@ -34,7 +34,15 @@ def _chance(count: Array | float) -> Array:
     return result
 
 
-def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> None:
+def flag_galaxy_bound(flags: Flags, band: Band) -> None:
+    """For good, so that the agents spend no more time on them."""
+    bound = band.galaxy_bound
+    if np.any(~bound & ~flags.subband_mask):
+        flags.subbands.update(dict.fromkeys(np.flatnonzero(bound).tolist(), GALAXY))
+        flags.samples = flags.samples | bound[:, None]
+
+
+def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
     """Leave out subbands in which the sky is swamped or absent.
 
     Free gains will fit an interferer as readily as the sky, so only a smooth model can clear a
@@ -48,8 +56,6 @@ def review_subbands(flags: Flags, survey: Survey, band: Band, smooth: bool) -> N
         locked = survey.faintest_share < _FAINTEST_SHARE
         if np.mean(locked[used]) < 0.5:
             flags.flag_subbands(locked, OUTSHONE)
-    if np.median(fit.inflation[used]) > 2 and np.any(used & ~band.galaxy_bound):
-        flags.flag_subbands(band.galaxy_bound, GALAXY)
     unexplained = ratio(fit.residual - fit.thermal, fit.model)
     limit = _SWAMPED * max(float(np.median(unexplained[used])), 0.3)
     flags.flag_subbands((unexplained > limit) & (fit.inflation > 3), INTERFERENCE)
@@ -102,10 +108,10 @@ def review_antennas(
         dropout = (signal * inflation < _chance(1)) & (usual * typical > _CLEAR_MARGIN * _chance(1))
         flags.samples = flags.samples | (dropout & (survey.weight > 0))
         return
-    usual = max(1.0, float(np.median(misfit[survey.weight > 0])) / np.log(2))
+    scatter = max(1.0, float(np.median(misfit[survey.weight > 0])) / np.log(2))
     modelled = survey.weight * squared_modulus(survey.gain - fit.residual)
-    stray = (misfit > _OUTLIER * usual) & (misfit > 0.25 * modelled)
-    excess = np.sum(misfit * ~stray, axis=0) - usual * _chance(count)
+    stray = (misfit > _OUTLIER * scatter) & (misfit > 0.25 * modelled)
+    excess = np.sum(misfit * ~stray, axis=0) - scatter * _chance(count)
     erratic = (stray.sum(axis=0) > count / 3) | (excess > 0.25 * np.sum(modelled * ~stray, axis=0))
     if np.sum(erratic & live) < live.sum() / 4:  # else the model is at fault, not the antennas
         flags.flag_antennas(live & erratic, "its gain does not follow the smooth model")
@@ -124,4 +130,5 @@ def unmodelled_variance(survey: Survey, fit: SmoothFit) -> Array:
         shared = 0.0
     own = ratio(misfit - freedom, signal) * (misfit > _chance(freedom))
     typical = float(np.median(ratio(misfit - freedom, signal)[count > 0]))
-    return np.maximum(own, min(shared, max(typical, 0.0)))
+    result: Array = np.maximum(own, min(shared, max(typical, 0.0)))
+    return result

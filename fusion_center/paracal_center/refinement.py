@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from paracal_center.algorithm import ROUGH, Outcome, calibrate, final_tolerance
+from paracal_center.faults import flag_galaxy_bound
 from paracal_center.review import ModelErrors, review
 from paracal_center.screening import Flags
 from paracal_center.source_fit import SourceFit, apparent_power, choose_unknowns
@@ -33,20 +34,24 @@ class Refined:
 def refine(state: State, flags: Flags, start: Start) -> Refined:
     counter = state.session.counter
     counter.stage = "first fit"
+    by_default = state.band.options.sector is None and not state.band.problem.sky.listed
+    state.shifts_held = by_default and start.sky_unmodelled
+    if start.sky_unmodelled:
+        flag_galaxy_bound(flags, state.band)
+        state.session.exclude(flags.samples, flags.subband_mask)
     if start.consensus is None:
         state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
     else:
         state.start_gains(GainModel(len(start.consensus.coefficients)), start.consensus)
+        # The few subbands of the search leave errors in the sources that a survey would see.
+        unknown = choose_unknowns(state.band, state.sources, shifts=True, weak_shapes=False)
+        SourceFit(state, unknown).step(0.0)
 
     for count in range(_MAX_REVIEWS):
         counter.stage = "gain model"
         stays_free = not state.model.terms
         latest = review(state, flags)
         stays_free &= not state.model.terms
-        if not count:
-            band = state.band
-            by_default = band.options.sector is None and not band.problem.sky.listed
-            state.shifts_held = by_default and state.sky_unmodelled
         if count and not latest.changed:
             break
         counter.stage = "fit"

@@ -42,7 +42,7 @@ def review(state: State, flags: Flags) -> Review:
     before, earlier = state.model, flags.copy()
     survey = _fair_survey(state)
     smooth, noise_share = bool(state.model.terms), state.noise_share if state.exact else 1.0
-    review_subbands(flags, survey, state.band, smooth)
+    review_subbands(flags, survey, smooth)
     if flags.subband_mask.all():
         flags.subbands = dict(earlier.subbands)
     survey = survey.without(flags.subband_mask[:, None])

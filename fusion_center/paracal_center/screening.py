@@ -134,7 +134,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     flags.flag_antennas(by_user, "flagged on request")
     empty = (np.sum(~dead, axis=1) < LEAST_ANTENNAS) | ~(opened.coherence > 0)
     flags.flag_subbands(empty, "empty")
-    flags.flag_subbands(stranded.all(axis=1), "too few baselines after the cut")
+    flags.flag_subbands(np.asarray(stranded.all(axis=1)), "too few baselines after the cut")
     rows = ~flags.subband_mask
     if not rows.any():
         return flags
@@ -143,7 +143,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     flags.quiet = usual < np.log10(_QUIET)
     flags.flag_antennas(dead[rows].all(axis=0), "no power")
     flags.flag_antennas(usual > np.log10(_LOUD), "far louder than the others")
-    flags.flag_antennas(stranded[rows].all(axis=0), "too few baselines after the cut")
+    flags.flag_antennas(np.asarray(stranded[rows].all(axis=0)), "too few baselines after the cut")
     flags.samples |= np.abs(level - usual) > np.log10(_JUMP)
 
     coherence = opened.coherence[rows]

@@ -60,7 +60,7 @@ def _search(session: Session) -> tuple[Start, bool]:
 
     def both_signs(few: Session) -> tuple[Start, bool]:
         start = find_start(few)
-        if start.convincing and start.consensus is not None and start.aligned:
+        if start.convincing and start.aligned:
             return start, False
         return start, mirror_is_better(start, find_start(few, mirrored=True))
 

@@ -161,6 +161,8 @@ def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) ->
     fit = fitter.at(Consensus(nothing, model.searched_delay_s), common, realign=False)
     fit = fitter.coefficient_step(fit, valley=False)
     pace = np.ones(antennas)
+    # In χ² for each antenna. Delays beside a polynomial creep on long after it matters.
+    precision = 0.03 if model.free_delay is None else 0.15
     for _ in range(_MAX_ITERATIONS):
         last = fit.chi_squared
         fit = fitter.coefficient_step(fit, valley=True)
@@ -168,7 +170,9 @@ def fit_smooth(survey: Survey, basis: Basis, model: GainModel, common: Array) ->
             fit, pace = fitter.delay_step(fit, pace)
         scatter = fitter.scatter(fit)
         # A fit that is far from the noise will be rejected anyway, and need not be exact.
-        enough = max(max(1.0, 0.03 * antennas) * scatter, 0.01 * fit.chi_squared * (scatter > 2))
+        enough = max(
+            max(1.0, precision * antennas) * scatter, 0.03 * fit.chi_squared * (scatter > 2)
+        )
         if last - fit.chi_squared <= enough:
             break
     return fit

@@ -38,6 +38,7 @@ class Start:
     """Per covariance entry, with a charge for the gains' parameters."""
     entries: float
     explained: float
+    sky_unmodelled: bool
     seen: Sightings
     convincing: bool
     alignment: float
@@ -158,6 +159,7 @@ def _judge(state: State, order: list[int]) -> Start:
         (state.misfit.deviance + charge) / entries,
         entries,
         state.explained,
+        state.sky_unmodelled,
         seen,
         confirmed and not seen.missing,
         float(alignment.mean()),

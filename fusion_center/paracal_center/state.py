@@ -141,11 +141,13 @@ class State:
             other.start_gains(replace(self.model, free_bandpass=True), self.consensus)
         return other
 
-    def update(self) -> Update:
-        """What to send with the next request."""
-        sent, self._sent = self._sent, Update(self.sources, self.consensus)
+    def update(self, *, defer_sources: bool = False) -> Update:
+        """What to send with the next request. With nothing new, agents reuse their last pass."""
+        sent = self._sent
+        sources = sent.sources if defer_sources else self.sources
+        self._sent = Update(sources, self.consensus)
         return Update(
-            None if self.sources is sent.sources else self.sources,
+            None if sources is sent.sources else sources,
             None if self.consensus is sent.consensus else self.consensus,
         )
 

@@ -33,7 +33,7 @@ def largest_sums(
         return _add([part.value for part in ask([index] * len(parts))])
 
     if parts[0].index is None:
-        sums = _add([part.value for part in parts])
+        sums: Array = _add([part.value for part in parts])
         index = np.arange(len(sums))
     else:
         index, sums = _union(parts), np.zeros(0)
@@ -42,7 +42,7 @@ def largest_sums(
             sums = sums_at(index)
             level = _level(sums, floor, fraction)
             if unseen >= level:
-                levels = level * shares[active]
+                levels: Array = level * shares[active]
                 index = _contenders(ask([float(own) for own in levels]), levels, level)
                 sums = sums_at(index)
     if not len(sums):

@@ -111,7 +111,7 @@ def test_score_and_information_match_finite_differences(case):
     jacobian[:, local, parameter] = rates
     score = np.einsum("ju,jup->p", source_terms.local_score(products, waves, case["enu"]), jacobian)
     information = (
-        jacobian.mT @ source_terms.local_information(products, waves, case["enu"]) @ jacobian
+        jacobian.mT @ source_terms.local_information(products, waves, case["enu"], 99) @ jacobian
     )
     np.testing.assert_allclose(score, (derivatives.conj() @ residual.ravel()).real, rtol=1e-5)
     np.testing.assert_allclose(

@@ -1,0 +1,149 @@
+"""Gain models fitted to one survey, and the yardsticks that they are compared by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from paracal_center.band import Band
+from paracal_center.smooth_fit import SmoothFit, fit_smooth
+from paracal_center.state import GainModel
+from paracal_center.survey import Survey
+from paracal_common.arrays import Array
+from paracal_common.limits import MAX_TERMS
+from paracal_common.signal_model import ratio, squared_modulus
+
+_STRETCHES = 16
+_USUAL_TERMS = 5
+# The reduced χ² that an unmodelled real sky can leave in gains that truly follow the model.
+_SKY_MISFIT = 2.0
+# For the few degrees of freedom of a trend in the common amplitude, this is beyond chance.
+_TREND_CHI_SQUARED = 18.0
+
+
+class Candidates:
+    def __init__(self, survey: Survey, band: Band, noise_share: float) -> None:
+        self.survey, self.band, self._noise_share = survey, band, noise_share
+        self.live = survey.weight.sum(axis=1) > 0
+        self.subbands = len(np.unique(band.frequency_hz[self.live]))
+        self.antennas = int(np.count_nonzero(survey.weight.sum(axis=0)))
+        self.samples = int(np.count_nonzero(survey.weight))
+        unmodelled = 1 - 1 / float(np.median(survey.subbands.inflation[self.live]))
+        self.sky_misfit = 0.0 if band.problem.sky.listed else _SKY_MISFIT * unmodelled
+        self.by_chance = 1 + 3 / float(np.sqrt(self.antennas * min(self.subbands, _STRETCHES) / 2))
+        """The scatter that the stated variances may give all the same."""
+        self._scatter = self._price = 1.0
+
+    def fit(self, model: GainModel, common: Array) -> SmoothFit:
+        return fit_smooth(self.survey, self.band.basis, model, common)
+
+    def richest(self, model: GainModel, common: Array) -> SmoothFit:
+        """More terms than the gains should need: what is left measures the scatter."""
+        most = min(MAX_TERMS, max(self.subbands // 2, min(self.subbands - 1, 3), 1))
+        fit = self.fit(replace(model, terms=min(most, _USUAL_TERMS)), common)
+        # A misfit as large as the gains themselves is not for want of terms.
+        if most > _USUAL_TERMS and self.slow_scatter(fit) > 1.3 and self._is_near(fit):
+            fit = self.fit(replace(model, terms=most), common)
+        return fit
+
+    def measure_by(self, rich: SmoothFit) -> None:
+        """Take the scatter that `rich` leaves as the unit of χ²."""
+        self._scatter = max(self.slow_scatter(rich), self._noise_share)
+        # A parameter is worth fitting if it saves about twice its share of χ²; but when a term
+        # adds hundreds at once, far less than that is already beyond chance.
+        price = 1 + 3.5 / np.sqrt(self.antennas)
+        self._price = 2.5 if self._scatter > 1.5 else float(np.clip(price, 1.3, 2.5))
+
+    def parameters(self, model: GainModel) -> int:
+        return model.real_parameters(int(self.live.sum()), self.antennas)
+
+    def chi_squared(self, fit: SmoothFit) -> float:
+        return fit.chi_squared / self._scatter
+
+    def charge(self, model: GainModel) -> float:
+        return self._price * self.parameters(model)
+
+    def score(self, fit: SmoothFit) -> float:
+        return self.chi_squared(fit) + self.charge(fit.model)
+
+    def reduced(self, fit: SmoothFit) -> float:
+        freedom = 2 * self.samples - self.parameters(fit.model) - int(self.live.sum())
+        return fit.chi_squared / freedom if freedom >= self.antennas else 1.0
+
+    def slow_scatter(self, fit: SmoothFit) -> float:
+        """The reduced χ² of residuals averaged over stretches of the band.
+
+        An unmodelled sky gives neighbouring subbands the same error, which does not average away,
+        and which extra terms would follow.
+        """
+        rows = np.flatnonzero(self.live)
+        if len(rows) < 2 * _STRETCHES:
+            return self.reduced(fit)
+        starts = rows[np.linspace(0, len(rows), _STRETCHES, endpoint=False).astype(int)]
+        model = self.survey.gain - fit.residual
+        pull = np.add.reduceat(self.survey.weight * fit.residual * model.conj(), starts)
+        weight = np.add.reduceat(self.survey.weight * squared_modulus(model), starts)
+        by_antenna = ratio(squared_modulus(pull), weight).sum(axis=0)
+        # Each term takes up less than one stretch's freedom if it varies within the stretches.
+        root = np.sqrt(self.survey.weight.sum(axis=1, dtype=float))[:, None]
+        terms = np.linalg.qr(root * np.abs(fit.common)[:, None] * fit.smooth.terms)[0]
+        taken = np.add.reduceat(root * terms, starts) ** 2 / np.add.reduceat(root**2, starts)
+        return float(by_antenna.sum() / (self.antennas * (_STRETCHES - taken.sum())))
+
+    def best_terms(self, rich: SmoothFit, to_beat: float = np.inf) -> SmoothFit:
+        """Add terms to `rich`'s kind of model until not even its χ² would pay for another."""
+        if (asked := self.band.options.terms) is not None:
+            return self.fit(replace(rich.model, terms=min(asked, self.subbands)), rich.first_common)
+        fits: list[SmoothFit] = []
+        for terms in range(1, rich.model.terms + 1):
+            model = replace(rich.model, terms=terms)
+            hope = self.chi_squared(rich) + self.charge(model)
+            if fits and hope >= min(to_beat, *map(self.score, fits)):
+                break
+            fits.append(self.fit(model, rich.first_common))
+            if self.reduced(fits[-1]) < self.sky_misfit:
+                return fits[-1]
+            # Past the true order, each term saves only its share of the noise.
+            by_noise = self.parameters(rich.model) - self.parameters(model)
+            left = self.chi_squared(fits[-1]) - self.chi_squared(rich) - by_noise
+            if left < (self._price - 1) * self.antennas:
+                break
+        return min(fits, key=self.score)
+
+    def paper_model(self, rich: SmoothFit, free: SmoothFit) -> tuple[SmoothFit, bool]:
+        """The polynomial with no bandpass, given the best one with; and whether it fits as well.
+
+        A term that all antennas share shows in the common amplitude long before it shows in each
+        antenna, so terms are added until that amplitude is followed too.
+        """
+        least = free.model.terms
+        most = least if self.band.options.terms else max(rich.model.terms, least)
+        for terms in range(least, most + 1):
+            fit = self.fit(GainModel(terms, free_bandpass=False), rich.first_common)
+            misfit, precision = self._common_misfit(fit)
+            freedom = max(len(misfit) - terms, 1)
+            if np.sum(misfit**2) > self._scatter * (freedom + 5 * np.sqrt(2 * freedom) + 5):
+                continue
+            if terms > least:
+                free = self.fit(GainModel(terms), rich.first_common)
+            one_more = self.band.basis.polynomial[self.live, : terms + 1] * precision[:, None]
+            trend = np.sum((np.linalg.qr(one_more)[0].T @ misfit) ** 2)
+            # A polynomial can fake that trend by turning its common phase, at a cost elsewhere.
+            in_fit = np.sum(misfit**2 * self.survey.subbands.self_noise[self.live]) / 2
+            strain = fit.chi_squared - free.chi_squared - in_fit
+            if trend + strain < _TREND_CHI_SQUARED * self._scatter:
+                return fit, True
+        return fit, False
+
+    def _common_misfit(self, fit: SmoothFit) -> tuple[Array, Array]:
+        """(subband,): the residual of the antennas' shared amplitude in σ, and one over that σ."""
+        survey = self.survey
+        model = survey.gain - fit.residual
+        signal = np.vecdot(survey.weight, squared_modulus(model))
+        excess = ratio(np.vecdot(model, survey.weight * fit.residual).real, signal)
+        # It is measured as a power, on which the sources' own noise acts twice over.
+        precision = np.sqrt(4 * signal / survey.subbands.self_noise)
+        return (excess * precision)[self.live], precision[self.live]
+
+    def _is_near(self, fit: SmoothFit) -> bool:
+        signal = np.sum(self.survey.weight * squared_modulus(self.survey.gain))
+        return bool(fit.chi_squared / 2 - self.samples < 0.1 * signal)
