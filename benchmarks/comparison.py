@@ -15,7 +15,7 @@ from paracal.bounds import bound
 from paracal.simulation import acc, align_phase, read_truth
 from paracal.simulation.errors import rms
 
-# gaincal's default of 1e-5 takes longer, and leaves the same error.
+# gaincal's default of 1e-5 takes more iterations, and leaves the same error.
 GAINCAL = {"nchan": 1, "tolerance": 1e-2}
 _AVERAGED_CHANNELS = (2, 4, 8)
 _PAPER_SKIES = 20

@@ -1,9 +1,12 @@
 """Monte-Carlo trials: one random sky, solved in several ways and scored against its truth."""
 
+import os
+import signal
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 from typing import Any
 
 import numpy as np
@@ -56,12 +59,26 @@ def run_trials(trials: Sequence[Trial], workers: int | None = None) -> list[Scor
     from rich.console import Console
     from rich.progress import track
 
-    with ProcessPoolExecutor(workers or available_cores(), get_context("spawn")) as pool:
+    workers = workers or available_cores()
+    with ProcessPoolExecutor(workers, get_context("spawn"), _follow_parent) as pool:
         scores = pool.map(run_trial, trials)
         try:
             return list(track(scores, "Solving", len(trials), console=Console(stderr=True)))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it: an orphaned worker would wait for ever."""
+    parent = parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def run_trial(trial: Trial) -> Scores:
