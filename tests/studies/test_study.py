@@ -54,9 +54,10 @@ def test_the_study_writes_its_tables_and_figures(tmp_path):
     for name in ("convergence", "wavelength", "samples"):
         assert f"(study-{name}.png)" in printed
         assert imread(tmp_path / f"study/study-{name}.png").std() > 0.05
+    by_wavelength = printed.partition("## Gain error against wavelength")[2]
     ideal = (13 / 3) ** 0.5  # Thirteen free gains against three coefficients.
-    assert table_row(printed, "each subband alone")[1] == pytest.approx(ideal, rel=0.15)
-    assert table_row(printed, "K = 3, ρ × 1")[1] == pytest.approx(1, rel=0.15)
+    assert table_row(by_wavelength, "each subband alone")[1] == pytest.approx(ideal, rel=0.15)
+    assert table_row(by_wavelength, "K = 3, ρ × 1")[1] == pytest.approx(1, rel=0.15)
 
 
 @pytest.mark.parametrize(("decay", "held"), [(0.1, True), (0.99, False)])
