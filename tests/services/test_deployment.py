@@ -21,6 +21,7 @@ pytestmark = pytest.mark.xdist_group("containers")
 
 TOP = Path(__file__).resolve().parents[2]
 TOOLS = Path(sys.executable).parent
+COMPOSE = (TOOLS / "podman-compose", "-f", TOP / "docker-compose.yml")
 KUSTOMIZATIONS = sorted(path.parent for path in TOP.glob("deploy/**/kustomization.yaml"))
 each_kustomization = pytest.mark.parametrize("folder", KUSTOMIZATIONS, ids=lambda path: path.name)
 
@@ -73,10 +74,11 @@ def image(tmp_path_factory):
     call(*pip, "wheel", "-w", wheels, "-c", TOP / "constraints.txt", TOP, "hatchling")
     wheels.chmod(0o755)
     arguments = {"BASE_IMAGE": base, "PIP_NO_INDEX": 1, "PIP_FIND_LINKS": "/wheels"}
+    offline = f"--pull=never --network=none --layers=false --volume={wheels}:/wheels:ro"
     call(
-        *("podman", "build", "--pull=never", "--network=none", "--layers=false"),
+        *(*COMPOSE, f"--podman-build-args={offline}", "build"),
         *(f"--build-arg={key}={value}" for key, value in arguments.items()),
-        *("-v", f"{wheels}:/wheels:ro", "-f", TOP / "deploy/Dockerfile", "-t", name, TOP),
+        env=os.environ | {"PARACAL_IMAGE": name},
     )
     yield name
     call("podman", "rmi", "--force", name, check=False)
@@ -101,8 +103,7 @@ def compose(image, *flags, **variables):
     port = free_port()
     env = os.environ | {"PARACAL_IMAGE": image, "PARACAL_PORT": str(port), **variables}
     with own_name() as project:
-        command = (TOOLS / "podman-compose", "-f", TOP / "docker-compose.yml", "-p", project)
-        call(*command, "up", "--detach", "--no-build", *flags, env=env)
+        call(*COMPOSE, "-p", project, "up", "--detach", "--no-build", *flags, env=env)
         with paracal.Client(f"127.0.0.1:{port}") as client:
             yield project, client
 

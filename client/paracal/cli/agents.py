@@ -1,6 +1,7 @@
 """`paracal agents`."""
 
 import json
+import textwrap
 from dataclasses import asdict
 from typing import Annotated
 
@@ -12,6 +13,8 @@ from paracal.cli._flags import with_options
 from paracal.cli._terminal import print_table
 from paracal_common.options import ReadOptions
 from paracal_common.printable import printable
+
+_PROBLEM_WIDTH = 80
 
 
 @with_options(Connection, "connection")
@@ -48,7 +51,7 @@ def command(
 
 def _contents(file: HeldFile) -> str:
     if file.problem:
-        return file.problem
+        return textwrap.shorten(file.problem, _PROBLEM_WIDTH, placeholder=" ...")
     return (
         f"{file.format} {file.station}".rstrip()
         + f": (time, subband, antenna) = ({file.times}, {file.subbands}, {file.antennas}), "
