@@ -26,7 +26,9 @@ class Resources:
 
     def reserve(self, size: int) -> bool:
         with self._lock:
-            if self._memory_limit is not None and self.held_bytes + size > self._memory_limit:
+            # Each thread needs room to read a block that is not held, and to convert it.
+            needed = self.held_bytes + size * (1 + 2 * self.threads)
+            if self._memory_limit is not None and needed > self._memory_limit:
                 return False
             self.held_bytes += size
             return True

@@ -152,8 +152,7 @@ class LocalSolve:
             return gain_steps.free_step(block)
 
         reply = total(self._each(request.update, step))
-        if self._request.double_precision:
-            return reply
+        # These only set the next step, so rounding them leaves no error in the answer.
         return replace(
             reply,
             gradient=in_single_precision(reply.gradient),
@@ -166,7 +165,11 @@ class LocalSolve:
             parameters=request.parameters,
             want_information=request.want_information,
         )
-        return total(self._each(request.update, step))
+        reply = total(self._each(request.update, step))
+        if reply.information is None:
+            return reply
+        triangle = reply.information[np.triu_indices(len(reply.score))]
+        return replace(reply, information=in_single_precision(triangle))
 
     def _correlate(self, request: messages.CorrelateRequest) -> messages.CorrelateResponse:
         correlate: Callable[[Block, Array], tuple[Array, float]]

@@ -111,9 +111,13 @@ def make_band(problem: Problem, options: Options, subbands: Array, min_baseline_
     )
 
 
-def spread(candidates: Array, count: int) -> Array:
-    """At most `count` of the candidates, evenly spaced among them."""
+def spread(candidates: Array, count: int, *, to_the_ends: bool = True) -> Array:
+    """At most `count` of the candidates: evenly spaced, or the middles of equal runs."""
     if len(candidates) <= count:
         return candidates
-    result: Array = candidates[((np.arange(count) + 0.5) * len(candidates) / count).astype(int)]
+    if to_the_ends:
+        places = np.linspace(0.5, len(candidates) - 0.5, count)
+    else:
+        places = (np.arange(count) + 0.5) * len(candidates) / count
+    result: Array = candidates[places.astype(int)]
     return result

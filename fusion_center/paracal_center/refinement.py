@@ -20,7 +20,7 @@ from paracal_common.signal_model import SHIFT
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4
 # How far the calibrators' mean position may be off before their shifts are fitted after all.
-_LARGE_SHIFT_BEAMS = 0.03
+_LARGE_SHIFT_BEAMS = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,8 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
         state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
     else:
         state.start_gains(GainModel(len(start.consensus.coefficients)), start.consensus)
-        # The few subbands of the search leave errors in the sources that a survey would see.
-        unknown = choose_unknowns(state.band, state.sources, shifts=True, weak_shapes=False)
-        SourceFit(state, unknown).step(0.0)
+        # The few subbands of the search leave errors that a survey would take for extra terms.
+        calibrate(state, ROUGH, 1)
 
     for count in range(_MAX_REVIEWS):
         counter.stage = "gain model"

@@ -117,7 +117,7 @@ class Session:
         self._samples, self.used, self._excluded = samples, ~subbands, True
         packed = np.packbits(samples, axis=1)
         weight = np.zeros(len(subbands), np.float32)
-        sampled = spread(np.flatnonzero(self.used), _CURVATURE_SUBBANDS)
+        sampled = spread(np.flatnonzero(self.used), _CURVATURE_SUBBANDS, to_the_ends=False)
         weight[sampled] = self.used.sum() / len(sampled)
         self.ask_each(
             [ExcludeRequest(packed[rows], subbands[rows], weight[rows]) for rows in self.shares]

@@ -99,7 +99,7 @@ def stable_inverse(matrix: Array) -> Array:
     """Of a positive matrix whose rows differ widely in scale, or are empty."""
     scale = np.sqrt(ratio(1.0, np.diag(matrix)))
     outer = np.outer(scale, scale)
-    result: Array = np.linalg.inv(matrix * outer + 1e-7 * np.eye(len(scale))) * outer
+    result: Array = np.linalg.inv(matrix * outer + 1e-6 * np.eye(len(scale))) * outer
     return result
 
 
@@ -124,7 +124,10 @@ class SourceFit:
         state.misfit = reply.misfit
         self.noise_residual = reply.noise_residual / state.n_subbands
         if reply.information is not None:
-            self._information, self._deviance = reply.information, reply.misfit.deviance
+            rows, columns = np.triu_indices(len(vector.index))
+            full = np.empty((len(vector.index),) * 2)
+            full[rows, columns] = full[columns, rows] = reply.information
+            self._information, self._deviance = full, reply.misfit.deviance
         information = self._information
         assert information is not None
 

@@ -10,6 +10,9 @@ from paracal_common.messages import Entries
 Fetch = Callable[[Sequence[Array | float | None]], list[Entries]]
 """Asks each agent for the entries at some indices, or at or above a level; None skips it."""
 
+# Agents are asked for somewhat more than their share, which rules out most sums at once.
+_MARGIN = 0.15
+
 
 def largest_sums(
     strongest: Sequence[Entries], shares: Array, fetch: Fetch, floor: float, fraction: float
@@ -42,7 +45,7 @@ def largest_sums(
             sums = sums_at(index)
             level = _level(sums, floor, fraction)
             if unseen >= level:
-                levels: Array = level * shares[active]
+                levels: Array = (level - _MARGIN * abs(level)) * shares[active]
                 index = _contenders(ask([float(own) for own in levels]), levels, level)
                 sums = sums_at(index)
     if not len(sums):

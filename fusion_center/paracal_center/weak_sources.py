@@ -142,8 +142,9 @@ def add_weak_sources(state: State) -> bool:
         with state.session.narrowed(search_subbands(state)) as few:
             narrow = state.continued_on(few)
             _settle_and_grow(narrow)
-        state.sources, state.weak_shapes_held = narrow.sources, state.shifts_held
-        calibrate(state, ROUGH, 1)
+        if len(narrow.sources.parameters) != at_start:
+            state.sources, state.weak_shapes_held = narrow.sources, state.shifts_held
+            calibrate(state, ROUGH, 1)
     return len(state.sources.parameters) > at_start
 
 

@@ -4,39 +4,24 @@ import json
 import subprocess
 import sys
 
-import h5py
 import numpy as np
 import pytest
-from astropy.io import fits
+from real_data import (
+    AAVS3_SITE,
+    EDA2_SITE,
+    LV614,
+    degrees_apart,
+    from_table,
+    nenufar_round_trip,
+    read_table,
+    rms,
+    rs509,
+    ska_low,
+    sun_coherence,
+)
 
 import paracal
 from paracal.simulation.acc import international_field, simulate_acc
-
-LV614 = "lofar-lv614/20230111_072042_xst.dat"
-AAVS3_SITE = (-26.704078296, 116.670233065, 359.495)
-EDA2_SITE = (-26.70475654, 116.67243779, 359.495)
-
-
-def read_table(folder, inputs):
-    """(subband, RCU) corrections."""
-    content = next(folder.glob("CalTable*")).read_bytes().partition(b"HeaderStop\n")[2]
-    return np.frombuffer(content, "<c16", 512 * inputs).reshape(512, inputs)
-
-
-def degrees_apart(ratio):
-    """Phases of (..., antenna) ratios, less their common phase."""
-    turn = np.exp(1j * np.angle(ratio))
-    return np.angle(turn * np.nansum(turn, axis=-1, keepdims=True).conj(), deg=True)
-
-
-def from_table(solution, folder, subband):
-    """(pol, antenna)."""
-    rcu = solution.station.rcu
-    return degrees_apart(solution.gain[0, :, 0] * read_table(folder, rcu.size)[subband][rcu])
-
-
-def rms(degrees, axis=None):
-    return np.sqrt(np.nanmean(degrees**2, axis=axis))
 
 
 def flagged_rcus(solution):
@@ -55,11 +40,6 @@ def test_lv614_agrees_with_its_table(shared_data, tmp_path, mode):
     solution = paracal.read_solution(tmp_path / "s.h5")
     assert flagged_rcus(solution) == {73, 171}
     assert rms(from_table(solution, shared_data / "lofar-lv614", 284), axis=1).max() < 6.5
-
-
-def rs509(shared_data, **options):
-    path = shared_data / "lofar-rs509/20170621_072634_sb350_xst.dat"
-    return paracal.calibrate(path, station="RS509", antenna_set="LBA_SPARSE_EVEN", **options)
 
 
 def test_rs509_agrees_with_its_table(shared_data):
@@ -118,26 +98,6 @@ def test_lv614_with_scrambled_phases_gives_the_same_gains(shared_data, tmp_path)
     assert rms(degrees_apart(scrambled.gain[0, :, 0] * applied.conj())) < 0.1
 
 
-def ska_low(folder, site, pattern="*.hdf5", **options):
-    table = folder / "antenna_locations.txt"
-    return paracal.calibrate(sorted(folder.glob(pattern)), antennas=table, site=site, **options)
-
-
-def sun_coherence(solution, folder):
-    """(pol,): of the calibrated data at 159 MHz, on baselines over 8 m."""
-    with h5py.File(next(folder.glob("*_204_*.hdf5"))) as file:
-        baselines = file["correlation_matrix/data"][0, 0][:, [0, 3]].T
-    first, second = np.triu_indices(256)
-    gain, enu = solution.gain[0, :, -1], solution.station.antenna_enu_m
-    lm = solution.sources.direction_lm[0, 0, solution.sources.name.index("Sun")]
-    path_m = (enu[first] - enu[second]) @ np.append(lm, np.sqrt(1 - lm @ lm))
-    used = np.linalg.norm(enu[first] - enu[second], axis=1) > 8
-    with np.errstate(invalid="ignore"):
-        calibrated = baselines / (gain[:, first] * gain[:, second].conj())
-    phased = (calibrated * np.exp(-2j * np.pi * 159.375e6 / 299_792_458 * path_m))[:, used]
-    return np.abs(np.nansum(phased, axis=1)) / np.nansum(np.abs(phased), axis=1)
-
-
 @pytest.mark.parametrize("pattern", ["*.hdf5", "*_204_*.hdf5"])
 def test_aavs3(shared_data, pattern):
     folder = shared_data / "ska-low-aavs3"
@@ -159,27 +119,10 @@ def test_eda2_is_stored_with_the_other_sign(shared_data):
 
 
 def test_nenufar_gives_back_gains_and_delays_that_are_multiplied_in(shared_data, tmp_path):
-    source = shared_data / "nenufar/XST.fits"
-    plain = paracal.calibrate(source)
-    assert plain.verdict == "good"
+    plain, corrupted, error_deg = nenufar_round_trip(shared_data, tmp_path)
+    assert plain.verdict == corrupted.verdict == "good"
     assert plain.slots.explained_power.min() > 0.8
-    rng = np.random.default_rng(0)
-    first, second = np.tril_indices(110)
-    offset = rng.uniform(0.5, 2, 110) * np.exp(2j * np.pi * rng.random(110))
-    delay_s = rng.uniform(-100e-9, 100e-9, 110)
-
-    def gains(frequency_hz):
-        return offset * np.exp(-2j * np.pi * frequency_hz[..., None] * delay_s)
-
-    with fits.open(source, memmap=False) as file:
-        rows = file["XST"].data
-        gain = gains(rows["xstSubband"] * 195_312.5)
-        rows["DATA"] *= gain[..., first] * gain[..., second].conj()
-        file.writeto(tmp_path / "XST.fits")
-    corrupted = paracal.calibrate(tmp_path / "XST.fits")
-    assert corrupted.verdict == "good"
-    applied = gains(plain.frequency_hz).reshape(16, 55, 2).transpose(2, 0, 1)
-    assert rms(degrees_apart(corrupted.gain[0] * (plain.gain[0] * applied).conj())) < 1
+    assert error_deg < 1
 
 
 def test_a_whole_acc_sweep(shared_data, tmp_path):

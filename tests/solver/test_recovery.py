@@ -148,6 +148,6 @@ def test_streaming_under_a_memory_limit_gives_the_same_answer():
     covariance[50, 7, 9] = np.nan
     observation = toy.observation(covariance)
     held = paracal.calibrate(observation, threads=1)
-    for limit in ("1MB", "2MB"):
+    for limit in ("1MB", "10MB"):
         streamed = paracal.calibrate(observation, memory_limit=limit, threads=2)
         np.testing.assert_allclose(streamed.gain, held.gain, atol=1e-4)

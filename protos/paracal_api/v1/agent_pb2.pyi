@@ -506,7 +506,7 @@ class SourceStepResponse(_message.Message):
 
     @_builtins.property
     def information(self) -> _array_pb2.Array:
-        """(parameter, parameter): Fisher information at fixed gains, if it was wanted."""
+        """Fisher information at fixed gains, if it was wanted: its upper triangle, row by row."""
 
     @_builtins.property
     def misfit(self) -> _solve_pb2.Misfit: ...
