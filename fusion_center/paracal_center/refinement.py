@@ -20,7 +20,7 @@ from paracal_common.signal_model import SHIFT
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4
 # How far the calibrators' mean position may be off before their shifts are fitted after all.
-_LARGE_SHIFT_BEAMS = 0.05
+_LARGE_SHIFT_BEAMS = 0.03
 
 
 @dataclass(frozen=True)

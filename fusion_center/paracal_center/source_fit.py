@@ -35,7 +35,8 @@ def apparent_power(band: Band, sources: Sources) -> Array:
     spectra = [nominal.spectrum(calibrator) for calibrator in range(nominal.n_calibrators)]
     spectra += [spectra[sources.reference]] * (len(sources.parameters) - len(spectra))
     slopes = nominal.relative_frequency ** sources.parameters[:, SLOPE, None]
-    power = np.mean(ratio(np.array(spectra) * slopes, spectra[sources.reference]), axis=1)
+    # A median, since a fitted slope says nothing of the subbands that were left out.
+    power = np.median(ratio(np.array(spectra) * slopes, spectra[sources.reference]), axis=1)
     result: Array = power * sources.parameters[:, GAIN]
     return result
 
