@@ -24,7 +24,7 @@ class StageClock(Monitor):
 
 
 def stages(bench):
-    """Where the time goes at SKA-Low size"""
+    """Where the time goes at SKA-Low size, on one thread"""
     inputs = (str(bench.observation("ska-low")),)
     seconds = Counter()
     for _ in range(bench.repeats):
@@ -33,7 +33,7 @@ def stages(bench):
             inputs,
             None,
             Options(sector=0.01),
-            ResourceSettings(),
+            ResourceSettings(threads=1),
             agents=None,
             center=None,
             allow_partial=False,

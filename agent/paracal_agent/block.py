@@ -13,7 +13,7 @@ from paracal_agent.covariances import Covariances
 from paracal_agent.products import Products, sky_covariance, take_products
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
-from paracal_common.messages import Misfit, OpenSolveRequest, SubbandFit
+from paracal_common.messages import ExcludeRequest, Misfit, OpenSolveRequest, SubbandFit
 from paracal_common.signal_model import (
     Sources,
     apparent_sky,
@@ -64,7 +64,8 @@ class Block:
             read, lambda: baseline_m >= cut if cut.any() else None, dtype, resources
         )
         self.used = np.ones(len(cut), bool)
-        self.curvature_weight: Array = np.ones(len(cut))
+        self.curvature_weight: Array = np.zeros(len(cut))
+        self.sampled_baselines = 0
         self.noise = self.data.power
         self.bandpass = np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))
         self.free_bandpass = True
@@ -88,8 +89,11 @@ class Block:
         self.bandpass = np.where(size > 0, size, self.bandpass)
         self.set_gain(gain)
 
-    def exclude(self, samples: Array, subbands: Array, curvature_weight: Array) -> None:
-        self.used, self.curvature_weight = ~subbands, curvature_weight
+    def exclude(self, request: ExcludeRequest) -> None:
+        rows = self.subbands
+        self.used, self.curvature_weight = ~request.subbands[rows], request.curvature_weight[rows]
+        self.sampled_baselines = request.sampled_baselines
+        samples = np.unpackbits(request.samples[rows], axis=1, count=self.gain.shape[1]) > 0
         if np.any(samples & (self.data.scale > 0)):
             self.data.rescale(self.data.scale * ~samples)
             self._evaluation = None

@@ -13,9 +13,6 @@ from paracal_common.signal_model import SHIFT, ratio, squared_modulus
 _IMAGE_HALF_WIDTH = 48
 # Past this many antennas an exact image would cost more than several passes over the data.
 _EXACT_IMAGE_ANTENNAS = 128
-# Baselines sampled for the curvature under a mask: fewer in each subband of a wide band.
-_FEW_BASELINES = 500
-_MANY_BASELINES = 1500
 _NOISE_DIRECTIONS = 200
 _PROMINENT_SIGMA = 6.0
 _PROMINENT_SHARE = 0.2
@@ -61,7 +58,7 @@ class SourceTerms:
             take(self.evaluation.products, self._sampled),
             self._waves[self._sampled],
             self._block.antenna_enu_m,
-            _FEW_BASELINES if self._block.curvature_weight.max() > 1 else _MANY_BASELINES,
+            self._block.sampled_baselines,
         )
 
     def _share(self, local: Array) -> Array:

@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 # Covariance entries in a block: enough to amortise Python's overhead, few enough to stream.
 _MOST_ENTRIES = 2**21
+_MOST_SUBBANDS = 128
 _LEAST_ENTRIES = 2**17
 
 
@@ -43,7 +44,8 @@ def _read(records: Sequence[Record], reader: Callable[[str], Reader], polarisati
 
 def _cut_into_blocks(subbands: int, antennas: int, threads: int) -> list[slice]:
     entries = subbands * antennas**2
-    count = -(-entries // (_MOST_ENTRIES * threads)) * threads
+    count = max(-(-entries // _MOST_ENTRIES), -(-subbands // _MOST_SUBBANDS))
+    count = -(-count // threads) * threads
     count = max(1, min(count, entries // _LEAST_ENTRIES, subbands))
     return [slice(subbands * n // count, subbands * (n + 1) // count) for n in range(count)]
 
@@ -118,14 +120,7 @@ class LocalSolve:
         return self._resources.map(run, self._blocks)
 
     def _exclude(self, request: messages.ExcludeRequest) -> messages.ExcludeResponse:
-        antennas = len(self._request.antenna_enu_m)
-        samples = np.unpackbits(request.samples, axis=1, count=antennas).astype(bool)
-
-        def exclude(block: Block) -> None:
-            rows = block.subbands
-            block.exclude(samples[rows], request.subbands[rows], request.curvature_weight[rows])
-
-        self._each(messages.Update(), exclude)
+        self._each(messages.Update(), lambda block: block.exclude(request))
         return messages.ExcludeResponse()
 
     def _start_gains(self, request: messages.StartGainsRequest) -> messages.StartGainsResponse:

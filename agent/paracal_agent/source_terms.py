@@ -35,10 +35,13 @@ def local_score(products: Products, waves: Array, antenna_enu_m: Array) -> Array
 def local_information(
     products: Products, waves: Array, antenna_enu_m: Array, sampled_baselines: int
 ) -> Array:
-    """(subband, 3 component, 3 component): inner products of the model's derivatives."""
+    """(subband, 3 component, 3 component): inner products of the model's derivatives.
+
+    With no `sampled_baselines` the mask is ignored, which suits a few invalid entries.
+    """
     responses = products.steering * products.gain[:, None, :]
     phase_rates = waves.astype(antenna_enu_m.dtype) @ antenna_enu_m.T
-    if products.mask is None:
+    if products.mask is None or not sampled_baselines:
         return _from_gram(responses, phase_rates, products)
     return _from_baselines(responses, phase_rates, products, products.mask, sampled_baselines)
 

@@ -119,7 +119,12 @@ def _in_process(
     agent = LocalAgent("in process", OwnFiles(), shared, observations)
     try:
         with threadpool_limits(1, "blas"):
-            return run_job(JobSpec("local", inputs, options), InProcessFleet(agent), monitor)
+            return run_job(
+                JobSpec("local", inputs, options),
+                InProcessFleet(agent),
+                monitor,
+                side_by_side=shared.threads > 1 and resources.memory_limit is None,
+            )
     finally:
         agent.close()
 

@@ -68,6 +68,7 @@ class ExcludeRequest(Step[ExcludeResponse]):
     samples: Array
     subbands: Array
     curvature_weight: Array
+    sampled_baselines: int
 
 
 @dataclass(frozen=True)

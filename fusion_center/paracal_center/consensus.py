@@ -104,8 +104,10 @@ def common_mode_step(
     modes = (orthonormal[:, :, None] * unit[:, None, :]).reshape(len(terms), -1)
     if not free_bandpass:
         modes, common = np.concatenate([modes.real, modes.imag], axis=1), common.imag
-    shapes, overlap, _ = np.linalg.svd(modes, full_matrices=False)
-    stiffness = np.maximum(1 - overlap**2, 0)
+    overlap, mixtures = np.linalg.eigh(modes.conj().T @ modes)
+    soft = overlap > 1e-3
+    shapes = modes @ (mixtures[:, soft] / np.sqrt(overlap[soft]))
+    stiffness = np.maximum(1 - overlap[soft], 0)
     damping = noise_share / (_COMMON_PRIOR_RAD**2 * strength.sum()) + 1e-10
     along = (shapes.conj().T @ common) * (stiffness > 1e-12)
     change = ratio(shapes @ (along / (stiffness + damping)), size)

@@ -2,7 +2,11 @@
 
 import logging
 import secrets
+import threading
 import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -24,13 +28,24 @@ MOST_IMAGED_SLOTS = 8
 MOST_ATTEMPTS = 10
 """At one slot: an agent that it crashes every time must not hold the job for ever."""
 MOST_WARNINGS = 100
+# Smaller solves spend their time in Python, where two threads only get in each other's way.
+_LEAST_SIDE_BY_SIDE_ENTRIES = 2**20
 
 
 def run_job(
-    spec: JobSpec, fleet: Fleet, monitor: Monitor | None = None, journal: Journal | None = None
+    spec: JobSpec,
+    fleet: Fleet,
+    monitor: Monitor | None = None,
+    journal: Journal | None = None,
+    *,
+    side_by_side: bool = False,
 ) -> Solution:
-    """Solve every time slot and polarisation that the journal does not have yet."""
-    return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run()
+    """Solve every time slot and polarisation that the journal does not have yet.
+
+    `side_by_side` runs large solves two at a time, so that one's steps at the center overlap the
+    other's at the agent. It is for a fleet that cannot lose an agent.
+    """
+    return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run(side_by_side)
 
 
 class _Run:
@@ -40,8 +55,11 @@ class _Run:
         self._ledger = Ledger()
         self._done = self._total = self._rounds = 0
         self._first_error: ParacalError | None = None
+        self._lock = threading.RLock()
+        self._stopping = False
+        self._rounds_under_way: dict[tuple[int, int], int] = {}
 
-    def run(self) -> Solution:
+    def run(self, side_by_side: bool) -> Solution:
         plan, ledger = self._plan(), self._ledger
         earlier_wire_bytes = ledger.wire_bytes
         assembler = SolutionAssembler(
@@ -62,13 +80,23 @@ class _Run:
         if self._done:
             logger.info("job %s: resumed after %d solves", self._spec.job_id, self._done)
         self._report("starting")
-        for slot, polarisation in np.argwhere(pending).tolist():
+        entries = len(plan.frequency_hz) * len(plan.station.antenna_names) ** 2
+        width = 2 if side_by_side and entries >= _LEAST_SIDE_BY_SIDE_ENTRIES else 1
+        todo = np.argwhere(pending).tolist()
+        for batch in (todo[start : start + width] for start in range(0, len(todo), width)):
             started = time.perf_counter()
-            result = self._solve_or_fail(plan, slot, polarisation, want_images=slot in imaged)
+            results = self._together(
+                [
+                    partial(self._solve_or_fail, plan, slot, pol, want_images=slot in imaged)
+                    for slot, pol in batch
+                ]
+            )
             ledger.solve_seconds += time.perf_counter() - started
             ledger.wire_bytes = earlier_wire_bytes + self._fleet.wire_bytes
-            self._journal.add(slot, polarisation, result, ledger)
-            keep(slot, polarisation, result)
+            self._rounds_under_way.clear()
+            for (slot, polarisation), result in zip(batch, results, strict=True):
+                self._journal.add(slot, polarisation, result, ledger)
+                keep(slot, polarisation, result)
         if self._first_error is not None and not ledger.data_bytes:
             raise self._first_error
         self._report("writing the solution")
@@ -81,6 +109,16 @@ class _Run:
             reasons=[*ledger.reasons, *plan.doubts],
             warnings=ledger.warnings,
         )
+
+    def _together(self, solves: Sequence[Callable[[], SlotResult]]) -> list[SlotResult]:
+        if len(solves) == 1:
+            return [solves[0]()]
+        with ThreadPoolExecutor(len(solves), "solves") as threads:
+            try:
+                return [running.result() for running in list(map(threads.submit, solves))]
+            except BaseException:
+                self._stopping = True
+                raise
 
     def _plan(self) -> Plan[Options]:
         self._report("listing the inputs")
@@ -117,7 +155,8 @@ class _Run:
     ) -> SlotResult:
         """The answer does not depend on the dealing, so failover is to deal and solve again."""
         for _ in range(MOST_ATTEMPTS):
-            dealt, holders = self._roster.deal(problem)
+            with self._lock:
+                dealt, holders = self._roster.deal(problem)
             try:
                 result = solve_slot(
                     dealt,
@@ -126,7 +165,7 @@ class _Run:
                     solve_id=f"{self._spec.job_id}/{slot}.{problem.polarisation}."
                     + secrets.token_hex(3),
                     want_images=want_images,
-                    on_round=self._report,
+                    on_round=partial(self._on_round, (slot, problem.polarisation)),
                 )
             except AgentLostError as error:
                 self._roster.lose(error)
@@ -135,12 +174,21 @@ class _Run:
                 continue
             entry_bytes = 16 if problem.double_precision else 8
             n_subbands = sum(record is not None for record in dealt.records)
-            self._ledger.data_bytes += n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
+            size = n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
+            with self._lock:
+                self._ledger.data_bytes += size
             return result
         raise RunError(
             f"Time slot {slot} lost an agent {MOST_ATTEMPTS} times. {last} Check the agents' logs, "
             "and whether they run out of memory (--memory-limit)."
         )
+
+    def _on_round(self, solve: tuple[int, int], stage: str, rounds: int) -> None:
+        if self._stopping:
+            raise RunError("The job was stopped.")
+        with self._lock:
+            self._rounds_under_way[solve] = rounds
+            self._report(stage, sum(self._rounds_under_way.values()))
 
     def _report(self, stage: str, rounds: int = 0) -> None:
         self._monitor.progress(Progress(self._done, self._total, stage, self._rounds + rounds))

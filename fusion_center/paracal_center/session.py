@@ -20,6 +20,7 @@ Rows = TypeVar("Rows")
 
 # Step lengths and error bars need the sources' curvature only to a few per cent.
 _CURVATURE_SUBBANDS = 32
+_CURVATURE_SAMPLES = 8000
 
 
 @dataclass
@@ -119,8 +120,13 @@ class Session:
         weight = np.zeros(len(subbands), np.float32)
         sampled = spread(np.flatnonzero(self.used), _CURVATURE_SUBBANDS, to_the_ends=False)
         weight[sampled] = self.used.sum() / len(sampled)
+        baselines = int(np.clip(_CURVATURE_SAMPLES // len(sampled), 300, 2000))
+        baselines *= bool(self.band.min_baseline_m.any())
         self.ask_each(
-            [ExcludeRequest(packed[rows], subbands[rows], weight[rows]) for rows in self.shares]
+            [
+                ExcludeRequest(packed[rows], subbands[rows], weight[rows], baselines)
+                for rows in self.shares
+            ]
         )
 
     def _open_request(self, rows: Array) -> OpenSolveRequest:

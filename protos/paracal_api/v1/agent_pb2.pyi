@@ -266,8 +266,13 @@ class ExcludeRequest(_message.Message):
     SAMPLES_FIELD_NUMBER: _builtins.int
     SUBBANDS_FIELD_NUMBER: _builtins.int
     CURVATURE_WEIGHT_FIELD_NUMBER: _builtins.int
+    SAMPLED_BASELINES_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
+    sampled_baselines: _builtins.int
+    """Under a baseline cut, on how many baselines of each such subband the curvature is taken.
+    Zero without a cut.
+    """
     @_builtins.property
     def samples(self) -> _array_pb2.Array:
         """(subband, byte): one bit for each antenna, first antenna highest. These stay out for good."""
@@ -288,10 +293,11 @@ class ExcludeRequest(_message.Message):
         samples: _array_pb2.Array | None = ...,
         subbands: _array_pb2.Array | None = ...,
         curvature_weight: _array_pb2.Array | None = ...,
+        sampled_baselines: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["curvature_weight", b"curvature_weight", "samples", b"samples", "subbands", b"subbands"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["curvature_weight", b"curvature_weight", "samples", b"samples", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["curvature_weight", b"curvature_weight", "sampled_baselines", b"sampled_baselines", "samples", b"samples", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
