@@ -12,8 +12,8 @@ from processes import in_turn, measure
 
 from paracal._tables import markdown_table
 from paracal.bounds import bound
-from paracal.simulation import acc, align_phase, read_truth
-from paracal.simulation.errors import rms
+from paracal.simulation import acc, read_truth
+from paracal.simulation.errors import align_phase, rms
 
 # gaincal's default of 1e-5 takes more iterations, and leaves the same error.
 GAINCAL = {"nchan": 1, "tolerance": 1e-2}

@@ -93,7 +93,7 @@ class Block:
         rows = self.subbands
         self.used, self.curvature_weight = ~request.subbands[rows], request.curvature_weight[rows]
         self.sampled_baselines = request.sampled_baselines
-        samples = np.unpackbits(request.samples[rows], axis=1, count=self.gain.shape[1]) > 0
+        samples = np.unpackbits(request.samples[rows], axis=1, count=len(self.antenna_enu_m)) > 0
         if np.any(samples & (self.data.scale > 0)):
             self.data.rescale(self.data.scale * ~samples)
             self._evaluation = None

@@ -55,8 +55,13 @@ class DataFolder:
         for place in (*reversed(exact.parents), exact):
             if not self._is_inside(place):
                 return [str(place)]
-        if os.path.lexists(self.root / exact):
+        try:
+            (self.root / exact).lstat()
             return [str(exact)]
+        except PermissionError:
+            raise _closed(exact.parent) from None
+        except (OSError, ValueError):
+            pass
         if not is_glob(pattern):
             return []
         reached, leaving = {PurePosixPath()}, set()
@@ -92,5 +97,16 @@ class DataFolder:
         try:
             with os.scandir(self.root / place) as entries:
                 return list(entries)
-        except (FileNotFoundError, NotADirectoryError, PermissionError):
+        except (FileNotFoundError, NotADirectoryError):
             return []
+        except PermissionError:
+            if place.name == "lost+found":  # closed on every volume, and never data
+                return []
+            raise _closed(place) from None
+
+
+def _closed(place: PurePosixPath) -> InputError:
+    return InputError(
+        f"{place}: the agent may not read this folder, so the inputs might not be whole. "
+        "Let its user read it, or give a pattern that leaves it out."
+    )

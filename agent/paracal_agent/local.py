@@ -13,6 +13,7 @@ from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
 from paracal_common.agent_errors import (
     NUMERICAL_FAULTS,
+    ChangedInputError,
     NumericalError,
     StaleStepError,
     UnknownSolveError,
@@ -70,7 +71,13 @@ class LocalAgent:
                     f"{pattern}: the inputs match more than the limit of {MAX_INPUTS} files. "
                     "Calibrate fewer at a time."
                 )
-        listings = [self._readers.open(name, options, afresh=True).listing for name in names]
+        listings = [
+            replace(
+                self._readers.open(name, options, afresh=True).listing,
+                stamp=self._readers.stamp(name),
+            )
+            for name in names
+        ]
         # Each holds the same sky model, which may be large.
         return listings[:1] + [replace(listing, sky_model=None) for listing in listings[1:]]
 
@@ -156,10 +163,22 @@ class LocalAgent:
         if not 0 <= request.polarisation < MAX_POLARISATIONS:
             raise InputError(f"There is no polarisation {request.polarisation}.")
         names = {record.file for record in request.records}
-        listings = {name: self._readers.open(name, request.options).listing for name in names}
+        try:
+            listings = {name: self._readers.open(name, request.options).listing for name in names}
+        except InputError as error:
+            listed = any(record.n_times for record in request.records)
+            raise (ChangedInputError(str(error)) if listed else error) from None
         for record in request.records:
             listing = listings[record.file]
             n_times, n_subbands = listing.time_unix_s.shape
+            same = (
+                0 <= record.subband < n_subbands and record.digest == listing.digest[record.subband]
+            )
+            # A file that is still being recorded only grows.
+            if record.digest and not same and n_times <= record.n_times:
+                raise ChangedInputError(
+                    f"{record.file}: changed while the job ran. Calibrate it again."
+                )
             if not (
                 0 <= record.time < n_times
                 and 0 <= record.subband < n_subbands

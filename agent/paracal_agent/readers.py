@@ -27,6 +27,9 @@ class Readers:
     def find(self, pattern: str) -> list[str]:
         return [pattern] if pattern in self._observations else self._folder.find(pattern)
 
+    def stamp(self, name: str) -> str:
+        return "" if name in self._observations else str(_version(self._folder.path(name)))
+
     def open(self, name: str, options: ReadOptions, *, afresh: bool = False) -> Reader:
         """A job's first look is `afresh`, because the files beside an input may have changed."""
         path = None if name in self._observations else self._folder.path(name)

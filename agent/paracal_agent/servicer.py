@@ -9,7 +9,12 @@ import grpc
 from paracal_agent.local import LocalAgent
 from paracal_agent.status import describe_agent
 from paracal_api.v1 import agent_pb2
-from paracal_common.agent_errors import NumericalError, StaleStepError, UnknownSolveError
+from paracal_common.agent_errors import (
+    ChangedInputError,
+    NumericalError,
+    StaleStepError,
+    UnknownSolveError,
+)
 from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError
 from paracal_common.options import Options
@@ -20,6 +25,7 @@ from paracal_common.wire.steps import RELEASE, SERVICE, STEPS, StepRpc
 
 _CODES: dict[type[Exception], grpc.StatusCode] = {
     UnknownSolveError: grpc.StatusCode.NOT_FOUND,
+    ChangedInputError: grpc.StatusCode.DATA_LOSS,
     NumericalError: grpc.StatusCode.OUT_OF_RANGE,
     StaleStepError: grpc.StatusCode.ABORTED,
 }

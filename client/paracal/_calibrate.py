@@ -15,7 +15,7 @@ from paracal_center.job import InProcessFleet, JobSpec, Monitor
 from paracal_common.checked_options import check_options
 from paracal_common.cores import available_cores
 from paracal_common.errors import InputError
-from paracal_common.formats.solution_file import read_solution, write_solution
+from paracal_common.formats.solution_file import is_solution, read_solution, write_solution
 from paracal_common.observation import Observation
 from paracal_common.options import Options
 from paracal_common.printable import printable
@@ -81,7 +81,11 @@ def run_calibration(
         raise InputError(f"--agents: give 1 to {MOST_AGENT_PROCESSES}, not {agents}.")
     if output is not None:
         attached = [file.name for file in (options.antennas, options.sky) if file]
-        check_output(output, [*(() if isinstance(inputs, Observation) else inputs), *attached])
+        named = () if isinstance(inputs, Observation) else inputs
+        # A center's inputs lie with its agents; only data here could be the same files.
+        if center is not None and is_solution(output):
+            named = ()
+        check_output(output, [*named, *attached])
     if center is not None:
         if isinstance(inputs, Observation):
             raise InputError("A center reads files on its agents' disks, not arrays. Name files.")

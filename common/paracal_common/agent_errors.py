@@ -2,7 +2,7 @@
 
 from numpy.linalg import LinAlgError
 
-from paracal_common.errors import RunError
+from paracal_common.errors import InputError, RunError
 
 NUMERICAL_FAULTS = (ArithmeticError, LinAlgError)
 
@@ -13,6 +13,10 @@ class AgentLostError(RunError):
     def __init__(self, agent: str, cause: str) -> None:
         super().__init__(f"Agent {agent} {cause}")
         self.agent = agent
+
+
+class ChangedInputError(InputError):
+    """A file has gone or changed since the job listed it. Another agent may still have it."""
 
 
 class UnknownSolveError(RunError):

@@ -92,6 +92,8 @@ class Listing:
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """Findings that make the verdict poor."""
+    stamp: str = ""
+    """Equal at two agents only if they read the very same file, as on a shared volume."""
 
     @property
     def fingerprint(self) -> str:
@@ -110,6 +112,10 @@ class Record:
     file: str
     time: int
     subband: int
+    digest: int = 0
+    """The subband's digest when the job began; zero to skip the check."""
+    n_times: int = 0
+    """How many times the file held then."""
 
 
 class Reader(Protocol):

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from paracal_center.job import Fleet, JobSpec, Journal, Ledger, Monitor, Progress
+from paracal_center.phase_reference import PhaseReference
 from paracal_center.roster import NobodyHoldsError, Roster
 from paracal_center.slot import solve_slot
 from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
@@ -69,8 +70,10 @@ class _Run:
         self._total = pending.size
         imaged = set(np.linspace(0, plan.n_slots - 1, MOST_IMAGED_SLOTS).round().tolist())
 
+        reference = PhaseReference()
+
         def keep(slot: int, polarisation: int, result: SlotResult) -> None:
-            assembler.add(slot, polarisation, result)
+            assembler.add(slot, polarisation, reference.applied_to(result, polarisation))
             pending[slot, polarisation] = False
             self._done += 1
             self._rounds += result.rounds

@@ -63,9 +63,9 @@ def combine(by_agent: Mapping[str, Sequence[Listing]], patterns: Sequence[str]) 
     return [replace(listing, name=alias) for _, alias, listing in combined]
 
 
-def are_mirrors(by_agent: Mapping[str, Sequence[Listing]]) -> bool:
-    """Whether several agents answered and all hold the same, as on a shared volume."""
-    held = {frozenset(x.fingerprint for x in listings) for listings in by_agent.values()}
+def share_a_volume(by_agent: Mapping[str, Sequence[Listing]]) -> bool:
+    """Whether several agents answered and all read the very same files; copies do not count."""
+    held = {frozenset((x.fingerprint, x.stamp) for x in listings) for listings in by_agent.values()}
     return len(by_agent) > 1 and len(held) == 1
 
 
@@ -75,7 +75,7 @@ class Holdings:
     def __init__(self, inputs: Sequence[Listing]) -> None:
         self._inputs = {listing.name: listing for listing in inputs}
         self._contents = {listing.name: _contents(listing) for listing in inputs}
-        self._held: dict[str, dict[Hashable, tuple[str, int]]] = {}
+        self._held: dict[str, dict[Hashable, Record]] = {}
 
     def add(self, agent: str, listings: Sequence[Listing]) -> None:
         held = self._held[agent] = {}
@@ -85,7 +85,8 @@ class Holdings:
             for subband, key in enumerate(
                 self._contents[listing.name] if grown else _contents(listing)
             ):
-                held.setdefault(key, (listing.name, subband))
+                digest, n_times = int(listing.digest[subband]), len(listing.time_unix_s)
+                held.setdefault(key, Record(listing.name, 0, subband, digest, n_times))
 
     def remove(self, agent: str) -> None:
         self._held.pop(agent, None)
@@ -95,8 +96,8 @@ class Holdings:
         return tuple(agent for agent, held in self._held.items() if key in held)
 
     def as_held(self, record: Record, agent: str) -> Record:
-        file, subband = self._held[agent][self._contents[record.file][record.subband]]
-        return Record(file, record.time, subband)
+        held = self._held[agent][self._contents[record.file][record.subband]]
+        return replace(held, time=record.time)
 
 
 def deal(candidates: Sequence[tuple[str, ...]]) -> list[str | None]:

@@ -142,6 +142,8 @@ class RemoteAgent:
                 return f"did not finish a step within {timeout:g} s (--step-timeout)."
             case grpc.StatusCode.NOT_FOUND:
                 return "forgot its solve, as after a restart."
+            case grpc.StatusCode.DATA_LOSS:
+                return f"has lost an input. {details}"
             case grpc.StatusCode.UNAUTHENTICATED:
                 return "refuses the center's token."
             case grpc.StatusCode.UNIMPLEMENTED:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from paracal_center.holdings import Holdings, are_mirrors, combine, deal
+from paracal_center.holdings import Holdings, combine, deal, share_a_volume
 from paracal_center.job import Fleet, JobSpec
 from paracal_common.agent_errors import AgentLostError
 from paracal_common.errors import InputError, ParacalError, RunError
@@ -53,7 +53,7 @@ class Roster:
             by_agent |= self._look()
             names = (listing.name for listings in by_agent.values() for listing in listings)
             missing = unmatched(spec.inputs, names)
-            whole = not self._absent or (not missing and are_mirrors(by_agent))
+            whole = not self._absent or (not missing and share_a_volume(by_agent))
             patience = spec.agent_wait if missing else min(spec.agent_wait, _START_WAIT_SECONDS)
             if whole or time.monotonic() - started >= patience:
                 break
@@ -70,7 +70,7 @@ class Roster:
         doubts = []
         if whole and self._absent:
             self._warn(
-                f"{self._absences()} All that answered hold the same data; anything held only by "
+                f"{self._absences()} All that answered share one volume; anything held only by "
                 "an absent agent is missing."
             )
         elif self._absent:

@@ -37,7 +37,7 @@ def largest_sums(
 
     if parts[0].index is None:
         sums: Array = _add([part.value for part in parts])
-        index = np.arange(len(sums))
+        index: Array = np.arange(len(sums))
     else:
         index, sums = _union(parts), np.zeros(0)
         unseen = sum(float(part.value.min()) for part in parts)
@@ -45,7 +45,7 @@ def largest_sums(
             sums = sums_at(index)
             level = _level(sums, floor, fraction)
             if unseen >= level:
-                levels: Array = (level - _MARGIN * abs(level)) * shares[active]
+                levels = np.asarray((level - _MARGIN * abs(level)) * shares[active])
                 index = _contenders(ask([float(own) for own in levels]), levels, level)
                 sums = sums_at(index)
     if not len(sums):

@@ -196,3 +196,16 @@ def test_the_api_names_its_callers_mistakes(sample):
         paracal.calibrate(replace(observation, frequency_hz=np.ones(2)), agents=1)
     with pytest.raises(paracal.InputError, match="not arrays"):
         paracal.calibrate(observation, center="127.0.0.1:0")
+
+
+def test_text_that_is_not_utf8_exits_2():
+    done = run("jobs", "get", "\udcff", "--center", f"127.0.0.1:{free_port()}")
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "not UTF-8" in done.stderr
+
+
+def test_an_earlier_solution_is_no_input_of_a_job_on_a_center(rig, sample, tmp_path, monkeypatch):
+    center = rig.center([rig.agent(sample.folder)])
+    monkeypatch.chdir(tmp_path)
+    paracal.write_solution("solution.h5", sample.answer)
+    assert paracal.calibrate("*.h5", "solution.h5", center=center.address).verdict == "good"

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 from relays import Cable, CallRelay, Gate, attempt_of
-from rig import PARACAL, PATIENCE, assert_same_answer, free_port, run, until, write_part
+from rig import PARACAL, PATIENCE, assert_same_answer, free_port, run, small, until, write_part
 
 import paracal
 from paracal_api.v1 import agent_pb2
@@ -166,6 +166,34 @@ def test_on_a_shared_volume_an_absent_agent_is_named_and_harmless(rig, sample):
     solution = paracal.calibrate("obs.h5", center=center.address)
     assert_same_answer(solution, sample.answer)
     assert absent in solution.warnings[0]
+
+
+def test_replicas_do_not_vouch_for_an_absent_agent(rig, sample):
+    copies = [
+        rig.agent(write_part(rig.folder / name / "low.h5", sample.observation, slice(0, 3)))
+        for name in "ab"
+    ]
+    center = rig.center([*copies, f"127.0.0.1:{free_port()}"], "--agent-wait", 0.5)
+    solution = paracal.calibrate("*.h5", center=center.address)
+    assert solution.verdict == "poor"
+    assert "may not be whole" in solution.reasons[0]
+
+
+@pytest.mark.parametrize("fault", ["removed", "replaced"])
+def test_others_take_over_from_an_agent_whose_file_changes(rig, sample, fault):
+    folder = write_part(rig.folder / "copy" / "obs.h5", sample.observation)
+    gate, relay = gated(rig, rig.agent(sample.folder))
+    client = rig.client(rig.center([relay, rig.agent(folder)]))
+    job = client.submit("obs.h5")
+    gate.wait()
+    (folder / "obs.h5").unlink()
+    if fault == "replaced":
+        write_part(folder / "obs.h5", small(seed=5, n_slots=2, n_polarisations=2).observation)
+    gate.open()
+    assert client.wait(job.job_id).state == "succeeded"
+    solution = client.solution(job.job_id)
+    assert_same_answer(solution, sample.answer)
+    assert "has lost an input" in " ".join(solution.warnings)
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "terminated"])

@@ -218,3 +218,15 @@ def test_a_cut_keeps_out_what_is_on_short_baselines():
     coupling = 0.05 * complex_normal(toy.rng, 32, 32) * (lengths < 15) * (lengths > 0)
     covariance = toy.covariances() + coupling + coupling.conj().T
     assert_right(toy, paracal.calibrate(toy.observation(covariance), min_baseline_m=15))
+
+
+def test_the_reference_antenna_stays_the_same_while_it_is_sound():
+    toy = make_toy(15).with_delays(np.linspace(-50e-9, 50e-9, 32))
+    noisier, dead = toy.covariances(), toy.covariances()
+    noisier[:, 0, 0] *= 3
+    scale_antenna(dead, 0, 0)
+    solution = paracal.calibrate(toy.observation(np.array([toy.covariances(), noisier, dead])))
+    assert paracal.calibrate(toy.observation(noisier)).slots.reference_antenna[0, 0] != 0
+    assert list(solution.slots.reference_antenna[:, 0] == 0) == [True, True, False]
+    assert rms(solution.gain[1] - solution.gain[0]) < 0.1
+    np.testing.assert_allclose(solution.delay_s[1], solution.delay_s[0], atol=2e-9)

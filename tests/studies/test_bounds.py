@@ -8,7 +8,8 @@ from scipy.linalg import block_diag
 
 from paracal.bounds import bound
 from paracal.bounds.fisher import subband_information
-from paracal.simulation import align_phase, simulate
+from paracal.simulation import simulate
+from paracal.simulation.errors import align_phase
 from paracal_common.errors import InputError
 
 ANTENNAS, SUBBANDS, TERMS = 7, 5, 2

@@ -12,7 +12,8 @@ from paracal._study.claims import convergence_claims
 from paracal._study.convergence import Convergence
 from paracal._study.experiments import VARIANTS
 from paracal._study.fit_afterwards import fit_polynomials
-from paracal.simulation import align_phase, simulate
+from paracal.simulation import simulate
+from paracal.simulation.errors import align_phase
 
 
 def paracal(*arguments, folder, status=0):

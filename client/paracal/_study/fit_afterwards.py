@@ -3,7 +3,7 @@
 import numpy as np
 
 from paracal.bounds.constraints import wavelength_basis
-from paracal.simulation import align_phase
+from paracal.simulation.errors import align_phase
 from paracal_common.arrays import Array
 
 _PASSES = 50

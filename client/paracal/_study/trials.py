@@ -14,7 +14,8 @@ import numpy as np
 import paracal
 from paracal._study.fit_afterwards import fit_polynomials
 from paracal.bounds import bound
-from paracal.simulation import Errors, Truth, align_phase, measure_errors, simulate
+from paracal.simulation import Errors, Truth, measure_errors, simulate
+from paracal.simulation.errors import align_phase
 from paracal_common.arrays import Array
 from paracal_common.cores import available_cores
 from paracal_common.solution import Solution

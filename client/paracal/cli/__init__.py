@@ -104,6 +104,9 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)
+    except UnicodeEncodeError as error:
+        say(f"error: {error.object[:80]!a} is not UTF-8 text, so it cannot be sent. Retype it.")
+        sys.exit(2)
     except RunError as error:
         say(f"error: {error}")
         sys.exit(1)

@@ -10,9 +10,9 @@ import typer
 from paracal._tables import PARAMETER_LABELS, markdown_table
 from paracal.bounds import bound
 from paracal.cli._flags import with_options
-from paracal.simulation import Scenario, measure_errors, read_truth
+from paracal.simulation import measure_errors, read_truth
 from paracal.simulation.draw import draw_truth
-from paracal.simulation.scenario import make_scenario
+from paracal.simulation.scenario import Scenario, make_scenario
 from paracal_common.errors import InputError
 
 

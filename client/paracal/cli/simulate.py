@@ -7,7 +7,8 @@ import typer
 
 from paracal.cli._flags import with_options
 from paracal.cli._terminal import say
-from paracal.simulation import Scenario, simulate
+from paracal.simulation import simulate
+from paracal.simulation.scenario import Scenario
 
 
 @with_options(Scenario)

@@ -48,6 +48,17 @@ def read_solution(path: str | os.PathLike[str]) -> Solution:
         ) from error
 
 
+def is_solution(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            _check_format(path, file)
+    except (InputError, OSError, LookupError, ValueError):
+        return False
+    return True
+
+
 def _check_format(path: Path, file: h5py.File) -> None:
     if file.attrs.get("paracal_format") not in ("solution", b"solution"):
         raise _not_a_solution(path)

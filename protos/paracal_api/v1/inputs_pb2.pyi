@@ -212,6 +212,7 @@ class Listing(_message.Message):
     EXCHANGE_EVIDENCE_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     DOUBTS_FIELD_NUMBER: _builtins.int
+    STAMP_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Relative to the agent's data folder."""
     format: _builtins.str
@@ -224,6 +225,8 @@ class Listing(_message.Message):
     """Text of a sky model that the agent read from its folder."""
     exchange_evidence: _builtins.float
     """Sparse LOFAR sets: log power ratio, positive if outer antennas have X and Y exchanged."""
+    stamp: _builtins.str
+    """Equal at two agents only if they read the very same file, as on a shared volume."""
     @_builtins.property
     def station(self) -> Global___Station: ...
     @_builtins.property
@@ -281,10 +284,11 @@ class Listing(_message.Message):
         exchange_evidence: _builtins.float | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         doubts: _abc.Iterable[_builtins.str] | None = ...,
+        stamp: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "exchange_evidence", b"exchange_evidence", "frequency_hz", b"frequency_hz", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "stamp", b"stamp", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__exchange_evidence: _TypeAlias = _typing.Literal["exchange_evidence"]  # noqa: Y015
     _WhichOneofArgType__exchange_evidence: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence"]  # noqa: Y015
@@ -310,19 +314,27 @@ class Record(_message.Message):
     FILE_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     SUBBAND_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    N_TIMES_FIELD_NUMBER: _builtins.int
     file: _builtins.str
     time: _builtins.int
     subband: _builtins.int
+    digest: _builtins.int
+    """The subband's digest when the job began; zero to skip the check."""
+    n_times: _builtins.int
+    """How many times the file held then."""
     def __init__(
         self,
         *,
         file: _builtins.str = ...,
         time: _builtins.int = ...,
         subband: _builtins.int = ...,
+        digest: _builtins.int = ...,
+        n_times: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["file", b"file", "subband", b"subband", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "file", b"file", "n_times", b"n_times", "subband", b"subband", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
