@@ -132,7 +132,7 @@ class SolveOptions(_Frozen):
         le=0.5,
         description="Half-width of the search around each calibrator, in direction cosines at "
         "the reference frequency; 0 fixes the directions. Default: 0.125 for a listed sky, "
-        "else 0.01.",
+        "else 0.01 in mid-band.",
     )
     directional_exponent: float | None = Field(
         default=None,

@@ -57,7 +57,7 @@ class Outcome:
 def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcome:
     """Estimate gains and sources in turn. Agents refresh their noise weights with the sources."""
     unknown = choose_unknowns(
-        state.band, state.sources, not state.shifts_held, not state.weak_shapes_held
+        state.used_band, state.sources, not state.shifts_held, not state.weak_shapes_held
     )
     gains, sources = GainFit(state), SourceFit(state, unknown)
     excess = least_deviance = float("inf")

@@ -62,11 +62,14 @@ class Band:
             None if sky.rotation is None else sky.rotation[rows],
         )
 
-    @property
+    @cached_property
     def sector(self) -> float:
         if self.options.sector is not None:
             return self.options.sector
-        return LISTED_SECTOR if self.problem.sky.listed else CATALOGUE_SECTOR
+        if self.problem.sky.listed:
+            return LISTED_SECTOR
+        # In mid-band, wherever the reference frequency lies.
+        return CATALOGUE_SECTOR * float(np.median(self.nominal.relative_frequency)) ** 2
 
     @property
     def max_weak_sources(self) -> int:

@@ -113,7 +113,9 @@ def _fitted_sources(state: State, sigma: Array, refined: Refined) -> FittedSourc
         direction[index] = np.average(middle[own], axis=0, weights=weight[own] + 1e-300)
     sigma = sigma.copy()
     # A shift that was not fitted could be anywhere in its sector.
-    sigma[:count, SHIFT] += ~refined.outcome.unknown[:count, SHIFT] * state.band.sector / np.sqrt(3)
+    sigma[:count, SHIFT] += (
+        ~refined.outcome.unknown[:count, SHIFT] * state.used_band.sector / np.sqrt(3)
+    )
     sigma[state.sources.reference] = 0
     return FittedSources(
         name=(*sky.names, *(f"weak {rank + 1}" for rank in range(len(parameters) - count))),
@@ -164,7 +166,7 @@ def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> E
         bandpass, bandpass_variance = _bandpass(state, reply)
         gain = bandpass[:, None] * smooth.shape
         variance = bandpass[:, None] ** 2 * smooth_errors.gain_variance() * model_errors.widening
-        relative += bandpass_variance[:, None] + model_errors.unmodelled
+        relative += bandpass_variance[:, None]
         # Far outside the subbands that were fitted, the model says nothing.
         fitted = band.subbands[used]
         usual = np.median(squared_modulus(smooth.shape[fitted])) * bandpass**2
@@ -172,11 +174,11 @@ def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> E
         void = (error > max(0.5**2, 4 * error[fitted].max())) | (band.problem.frequency_hz <= 0)
         unsolved = ~present.any(axis=0)
         gain[void], gain[:, unsolved] = np.nan, np.nan
-        if state.model.free_bandpass and band.frequency_ratio > 1:
+        if state.model.free_bandpass and state.used_band.frequency_ratio > 1:
             delay_s, delay_variance = smooth_errors.delays(state.consensus.delay_s, fitted)
             delay_s[unsolved] = np.nan
             delay_variance = np.where(unsolved, np.nan, delay_variance * model_errors.widening)
-    variance = variance + relative * squared_modulus(gain)
+    variance = variance + (relative + model_errors.unmodelled) * squared_modulus(gain)
 
     reference = _reference_antenna(gain, variance, flags.samples[used].sum(axis=0))
     phase = np.angle(gain[:, reference])

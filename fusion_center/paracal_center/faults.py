@@ -25,6 +25,8 @@ _FAINTEST = 0.04
 _MEDIAN_DEVIATION = 0.6745
 _OUTLIER = 25.0
 _UNEXPLAINED = 0.1
+_FOREIGN_SHARE = 0.2
+_FOREIGN_SIGMA = 10.0
 
 
 def _chance(count: Array | float) -> Array:
@@ -54,7 +56,7 @@ def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
     if not smooth:
         # Free gains that lock onto an interferer or the Galaxy lose the other calibrators.
         locked = survey.faintest_share < _FAINTEST_SHARE
-        if np.mean(locked[used]) < 0.5:
+        if np.any(used & ~locked):
             flags.flag_subbands(locked, OUTSHONE)
     unexplained = ratio(fit.residual - fit.thermal, fit.model)
     limit = _SWAMPED * max(float(np.median(unexplained[used])), 0.3)
@@ -65,10 +67,14 @@ def review_subbands(flags: Flags, survey: Survey, smooth: bool) -> None:
     flags.flag_subbands((fit.significance < least) & clear, NO_SIGNAL)
 
 
-def review_antennas(
-    flags: Flags, survey: Survey, fit: SmoothFit | None, noise_share: float
+def flag_deaf_antennas(
+    flags: Flags, survey: Survey, fit: SmoothFit | None, noise_share: float, settled: bool
 ) -> None:
-    """Flag antennas that do not see the sky or follow the model, and single bad samples."""
+    """Flag antennas that do not see the sky.
+
+    Until the sky model is `settled`, a bright source that it lacks can cancel a sound antenna's
+    gain; so only those that correlate with nothing at all are flagged.
+    """
     count = np.count_nonzero(survey.weight, axis=0)
     live = count > 0
     signal = survey.weight * squared_modulus(survey.gain)
@@ -87,6 +93,8 @@ def review_antennas(
         absent = (absent | clear) & (detected < limit) & (coherent < coherent_limit)
     sensitivity = signal.sum(axis=0)
     absent |= sensitivity < _FAINTEST**2 * np.median(sensitivity[live])
+    if not settled:
+        absent &= survey.antenna_excess < _UNEXPLAINED * np.median(survey.antenna_excess[live])
     flags.flag_antennas(live & absent, NO_SIGNAL)
 
     # Low power alone is only a low gain; with a loss of sensitivity as well, it is a fault.
@@ -94,20 +102,40 @@ def review_antennas(
     level -= np.median(level[live & ~absent])
     spread = np.median(np.abs(level[live & ~absent])) / _MEDIAN_DEVIATION
     degraded = level < -max(_CHANCE_SIGMA * spread, np.log(2))
-    flags.flag_antennas(live & flags.quiet & degraded, "little power, and much of it noise")
+    flags.flag_antennas(
+        live & flags.quiet & degraded & settled, "little power, and much of it noise"
+    )
 
-    # Crosstalk or oscillation correlates with the other antennas, but not as the sky does.
-    explained = ratio(survey.antenna_model, survey.antenna_excess)
-    loud = survey.antenna_excess * float(np.median(explained[live])) > _CLEAR_MARGIN * limit
-    foreign = explained < _UNEXPLAINED * np.median(explained[live])
-    flags.flag_antennas(live & loud & foreign, NO_SIGNAL)
+
+def _own_residual(survey: Survey) -> tuple[Array, Array]:
+    """(antenna,): unexplained over explained power beyond the others', and its scatter."""
+    count = np.count_nonzero(survey.weight, axis=0)
+    live = count > 0
+    share = ratio(survey.antenna_excess - survey.antenna_model, survey.antenna_model)
+    share -= np.median(share[live])
+    spread = np.median(np.abs(share[live])) / _MEDIAN_DEVIATION
+    by_noise = ratio(np.sqrt(count * live.sum()), survey.antenna_model)
+    return share * live, np.maximum(spread, by_noise)
+
+
+def flag_misfits(flags: Flags, survey: Survey, fit: SmoothFit | None, noise_share: float) -> None:
+    """Flag antennas and single samples that a settled model does not describe."""
+    count = np.count_nonzero(survey.weight, axis=0)
+    live = count > 0
+    signal = survey.weight * squared_modulus(survey.gain)
+    # Swapped cables or crosstalk correlate with the other antennas, but not as the sky does.
+    share, spread = _own_residual(survey)
+    foreign = share > np.maximum(_FOREIGN_SHARE, _FOREIGN_SIGMA * spread)
+    flags.flag_antennas(foreign, "it does not see the sky as from its position")
 
     if fit is None:
         typical = np.median(signal[:, live], axis=1, keepdims=True)
         usual = np.median(ratio(signal, typical), axis=0)
-        dropout = (signal * inflation < _chance(1)) & (usual * typical > _CLEAR_MARGIN * _chance(1))
+        thermal = signal * survey.subbands.inflation[:, None] / noise_share
+        dropout = (thermal < _chance(1)) & (usual * typical > _CLEAR_MARGIN * _chance(1))
         flags.samples = flags.samples | (dropout & (survey.weight > 0))
         return
+    misfit = fit.misfit
     scatter = max(1.0, float(np.median(misfit[survey.weight > 0])) / np.log(2))
     modelled = survey.weight * squared_modulus(survey.gain - fit.residual)
     stray = (misfit > _OUTLIER * scatter) & (misfit > 0.25 * modelled)
@@ -118,8 +146,15 @@ def review_antennas(
         flags.samples = flags.samples | stray
 
 
-def unmodelled_variance(survey: Survey, fit: SmoothFit) -> Array:
-    """(antenna,): the squared relative misfit of each antenna's gain, beyond what noise gives."""
+def unmodelled_variance(survey: Survey, fit: SmoothFit | None) -> Array:
+    """(antenna,): the squared relative error that misfits suggest, beyond what noise gives."""
+    share, spread = _own_residual(survey)
+    # What is left in an antenna's own baselines, its gain may have absorbed as much of.
+    variance: Array = np.clip(share - _CHANCE_SIGMA * spread, 0, 1)
+    return variance if fit is None else variance + _gain_misfit(survey, fit)
+
+
+def _gain_misfit(survey: Survey, fit: SmoothFit) -> Array:
     count = np.count_nonzero(survey.weight, axis=0)
     misfit = fit.misfit.sum(axis=0)
     freedom = np.maximum(count - fit.model.terms, 0)

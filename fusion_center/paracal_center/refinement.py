@@ -48,16 +48,14 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
 
     for count in range(_MAX_REVIEWS):
         counter.stage = "gain model"
-        stays_free = not state.model.terms
-        latest = review(state, flags)
-        stays_free &= not state.model.terms
+        latest = review(state, flags, settled=count > 0)
         if count and not latest.changed:
             break
         counter.stage = "fit"
         moved = _find_missing(state) if not start.convincing else False
         counter.stage = "weak sources"
         moved |= add_weak_sources(state)
-        if not moved and (stays_free or latest.exact or (start.convincing and not latest.changed)):
+        if not moved and not latest.changed and (latest.exact or start.convincing):
             break
 
     counter.stage = "last fit"
@@ -65,7 +63,7 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
     state.weak_shapes_held = state.shifts_held
     outcome = _converge(state)
     if state.exact and not latest.exact:
-        latest = review(state, flags)
+        latest = review(state, flags, settled=True)
         outcome = _converge(state)
     if not state.shifts_held:
         return Refined(outcome, latest.model_errors, state.sources.parameters[:, SHIFT])
@@ -79,7 +77,7 @@ def _measure_shifts(state: State, outcome: Outcome) -> tuple[Outcome, Array]:
     Emission around a calibrator displaces it more than a quiet ionosphere does. Fitting such
     shifts would leave the gains' phase gradient to the reference alone, rather than to all.
     """
-    held, band = state.sources, state.band
+    held, band = state.sources, state.used_band
     unknown = choose_unknowns(band, held, shifts=True, weak_shapes=False)
     SourceFit(state, unknown).step(0.0)
     shift_lm, state.sources = state.sources.parameters[:, SHIFT], held

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from paracal_center.algorithm import ROUGH, calibrate, final_tolerance
-from paracal_center.faults import review_antennas, review_subbands, unmodelled_variance
+from paracal_center.faults import (
+    flag_deaf_antennas,
+    flag_misfits,
+    review_subbands,
+    unmodelled_variance,
+)
 from paracal_center.model_choice import choose_model
 from paracal_center.screening import LEAST_ANTENNAS, Flags
 from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, State
@@ -15,6 +20,7 @@ from paracal_common.signal_model import squared_modulus
 
 # The share of the residual that is due to the gains, from which it spoils a survey.
 _GAIN_SHARE = 0.15
+_ONLY_NOISE = 1.1
 _FREE_ITERATIONS = 12
 
 
@@ -37,8 +43,11 @@ class Review:
     """Whether the fit that was reviewed left far less than the stated noise."""
 
 
-def review(state: State, flags: Flags) -> Review:
-    """Revise `flags`, and restart the agents under the gain model that the data call for."""
+def review(state: State, flags: Flags, *, settled: bool) -> Review:
+    """Revise `flags`, and restart the agents under the gain model that the data call for.
+
+    The sky model is `settled` once weak sources have been looked for, or if it leaves only noise.
+    """
     before, earlier = state.model, flags.copy()
     survey = _fair_survey(state)
     smooth, noise_share = bool(state.model.terms), state.noise_share if state.exact else 1.0
@@ -46,9 +55,12 @@ def review(state: State, flags: Flags) -> Review:
     if flags.subband_mask.all():
         flags.subbands = dict(earlier.subbands)
     survey = survey.without(flags.subband_mask[:, None])
+    settled |= bool(survey.subbands.inflation[~flags.subband_mask].max() < _ONLY_NOISE)
     choice = choose_model(survey, state.band, noise_share)
     if survey.weight.any():
-        review_antennas(flags, survey, choice.fit, noise_share)
+        flag_deaf_antennas(flags, survey, choice.fit, noise_share, settled)
+        if settled:
+            flag_misfits(flags, survey, choice.fit, noise_share)
     if len(flags.antennas) > state.band.n_antennas - LEAST_ANTENNAS:
         flags.samples, flags.antennas = earlier.samples, earlier.antennas
     dropped = int(np.count_nonzero(survey.weight * flags.samples))
@@ -59,14 +71,15 @@ def review(state: State, flags: Flags) -> Review:
         choice = choose_model(survey, state.band, noise_share)
     state.session.exclude(flags.samples, flags.subband_mask)
     state.n_antennas = state.band.n_antennas - len(flags.antennas)
-    changed = swayed or flags.subbands.keys() != earlier.subbands.keys()
+    changed = not settled or swayed or flags.subbands.keys() != earlier.subbands.keys()
 
     fit = choice.fit
     if fit is None:
         state.subband_weight = None
         if smooth:
             state.start_gains(PER_SUBBAND)
-        return Review(ModelErrors(), changed or bool(before.terms), state.exact)
+        errors = ModelErrors(1.0, unmodelled_variance(survey, None) if survey.weight.any() else 0.0)
+        return Review(errors, changed or bool(before.terms), state.exact)
 
     state.subband_weight = survey.weight.sum(axis=1, dtype=float) * squared_modulus(fit.common)
     bandpass = np.abs(fit.common) * survey.scale
@@ -77,7 +90,7 @@ def review(state: State, flags: Flags) -> Review:
     widening = max(choice.widening, _shared_errors(state, survey))
     return Review(
         ModelErrors(widening, unmodelled_variance(survey, fit)),
-        changed or new_delays or fit.model.terms > before.terms,
+        changed or (not state.exact and (new_delays or fit.model.terms > before.terms)),
         state.exact,
     )
 

@@ -22,6 +22,7 @@ _LOUD = 30.0
 _QUIET = 0.1
 _SILENT = 1e-5
 _CALM = 2.5
+_STEP = 4.0
 _JUMP = 8.0
 _INTERFERENCE = 60.0
 
@@ -109,6 +110,19 @@ def _running_median(values: Array, reach: int) -> Array:
     return result
 
 
+def _raised_runs(coherence: Array, height: float, jump: float) -> Array:
+    """Runs of subbands that stand `height` above the band's median, and rise by a `jump`.
+
+    A running median cannot see past a wide block of interference; but the sky changes gradually.
+    """
+    raised = coherence > height * np.median(coherence)
+    run = np.cumsum(np.diff(raised, prepend=raised[0]))
+    higher = np.maximum(coherence[1:], coherence[:-1])
+    steep = np.diff(raised) & (higher > jump * np.minimum(coherence[1:], coherence[:-1]))
+    result: Array = raised & np.isin(run, np.r_[run[1:][steep], run[:-1][steep]])
+    return result
+
+
 def typical_subbands(opened: OpenSolveResponse, n_samples: Array, usable: Array) -> Array:
     """(subband,) bool: those with as much correlated power as their neighbours, and no more.
 
@@ -121,6 +135,7 @@ def typical_subbands(opened: OpenSolveResponse, n_samples: Array, usable: Array)
     coherence = opened.coherence[rows]
     signal = coherence * n_samples[rows] - 1
     calm = coherence <= _CALM * _running_median(coherence, max(2, len(rows) // 16))
+    calm &= ~_raised_runs(coherence, _CALM, _STEP)
     strong = signal >= min(0.1 * np.quantile(signal[calm], 0.6), signal[calm].max())
     return np.isin(np.arange(len(usable)), rows[calm & strong])
 
@@ -151,6 +166,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     swamped[rows] = coherence > _INTERFERENCE * _running_median(
         coherence, max(3, len(coherence) // 4)
     )
+    swamped[rows] |= _raised_runs(coherence, _INTERFERENCE, _STEP**2)
     # Two subbands cannot outvote each other.
     flags.flag_subbands(swamped & (rows.sum() > 2), "interference")
     flags.flag_subbands(np.sum(~flags.samples, axis=1) < LEAST_ANTENNAS, "empty")

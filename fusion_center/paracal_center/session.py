@@ -58,6 +58,7 @@ class Session:
         self._excluded = False
         self._samples = np.zeros((len(band.subbands), band.n_antennas), bool)
         self.used = np.ones(len(band.subbands), bool)
+        self.used_band = band
 
     def __enter__(self) -> Self:
         try:
@@ -116,6 +117,7 @@ class Session:
         if same and self._excluded:
             return
         self._samples, self.used, self._excluded = samples, ~subbands, True
+        self.used_band = self.band.take(np.flatnonzero(self.used))
         packed = np.packbits(samples, axis=1)
         weight = np.zeros(len(subbands), np.float32)
         sampled = spread(np.flatnonzero(self.used), _CURVATURE_SUBBANDS, to_the_ends=False)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from paracal_center.band import make_band, spread
+from paracal_center.band import make_band
 from paracal_center.estimates import finish
 from paracal_center.refinement import refine
-from paracal_center.screening import Flags, baseline_cut, screen, typical_subbands
+from paracal_center.screening import Flags, baseline_cut, screen
+from paracal_center.search import search
 from paracal_center.session import RoundCounter, Session
-from paracal_center.start import Start, find_start
+from paracal_center.start import Start
 from paracal_center.state import State
-from paracal_center.thresholding import SEARCH_SUBBANDS
-from paracal_center.verdict import find_notes, find_reasons, mirror_is_better
+from paracal_center.verdict import find_notes, find_reasons
 from paracal_center.visibility import sightings
 from paracal_common.assembly import failed_slot
 from paracal_common.options import Options
@@ -51,31 +51,8 @@ def solve_slot(
             return failed_slot(*shape, _NO_DATA)
         session.exclude(flags.samples, flags.subband_mask)
         session.counter.stage = "search"
-        start, mirrored = _search(session)
+        start, mirrored = search(session, flags)
         return _solve(State(session, start.sources), flags, start, mirrored, want_images)
-
-
-def _search(session: Session) -> tuple[Start, bool]:
-    """The best start, and whether the other phase sign would give a better one."""
-
-    def both_signs(few: Session) -> tuple[Start, bool]:
-        start = find_start(few)
-        if start.convincing and start.aligned:
-            return start, False
-        return start, mirror_is_better(start, find_start(few, mirrored=True))
-
-    band = session.band
-    usable = session.used & ~band.galaxy_bound
-    typical = typical_subbands(
-        session.opened,
-        band.problem.n_samples[band.subbands],
-        usable if usable.any() else session.used,
-    )
-    rows = spread(np.flatnonzero(typical), SEARCH_SUBBANDS)
-    if len(rows) == session.used.sum() and len(band.subbands) <= 2 * SEARCH_SUBBANDS:
-        return both_signs(session)
-    with session.narrowed(rows) as few:
-        return both_signs(few)
 
 
 def _solve(

@@ -35,7 +35,6 @@ def apparent_power(band: Band, sources: Sources) -> Array:
     spectra = [nominal.spectrum(calibrator) for calibrator in range(nominal.n_calibrators)]
     spectra += [spectra[sources.reference]] * (len(sources.parameters) - len(spectra))
     slopes = nominal.relative_frequency ** sources.parameters[:, SLOPE, None]
-    # A median, since a fitted slope says nothing of the subbands that were left out.
     power = np.median(ratio(np.array(spectra) * slopes, spectra[sources.reference]), axis=1)
     result: Array = power * sources.parameters[:, GAIN]
     return result
@@ -76,7 +75,7 @@ class Linearisation:
 
     @classmethod
     def of(cls, state: State, unknown: Array) -> "Linearisation":
-        band, sources = state.band, state.sources
+        band, sources = state.used_band, state.sources
         index = np.flatnonzero(unknown)
         source, column = np.divmod(index, N_PARAMETERS)
         floats = source == sources.reference
@@ -155,7 +154,7 @@ class SourceFit:
         squared = min(squared, float(moved @ curvature @ moved))
         if np.any(moved**2 * np.diag(information) > 0.1**2 * energy[vector.index // N_PARAMETERS]):
             self._information = None
-        state.history.record("thresholding", source_residual(state.band, old, new), inner)
+        state.history.record("thresholding", source_residual(state.used_band, old, new), inner)
         fitted = max(int(np.sum(~vector.floats)), 1)
         return Change(np.sqrt(squared / fitted), np.sqrt(squared / (energy.sum() or 1)))
 
@@ -163,7 +162,7 @@ class SourceFit:
         upper = np.full(self._unknown.shape, np.inf)
         upper[:, GAIN] = MAX_DIRECTIONAL_GAIN
         upper[:, SLOPE] = _MAX_SLOPE
-        upper[:, SHIFT] = SECTOR_MARGIN * self._state.band.sector
+        upper[:, SHIFT] = SECTOR_MARGIN * self._state.used_band.sector
         upper[:, DIRECTION] = 1.5
         lower = -upper
         lower[:, GAIN] = 0

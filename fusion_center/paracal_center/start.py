@@ -17,16 +17,15 @@ from paracal_center.source_fit import SECTOR_MARGIN, apparent_power, with_refere
 from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, GainModel, State
 from paracal_center.survey import take_survey
 from paracal_center.thresholding import search_sectors
-from paracal_center.visibility import Sightings, sightings
+from paracal_center.visibility import ALIGNED, Sightings, phase_alignment, sightings
 from paracal_common.gain_model import Consensus
-from paracal_common.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources, ratio
+from paracal_common.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
 
 _BRIEF = Tolerance(in_sigma=0.5, relative=0.02)
 _BRIEF_ITERATIONS = 8
 _ANCHORS = 3
 _START_TERMS = 3
 _CONVINCING_SHARE = 0.8
-_ALIGNED = 8.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Start:
 
     @property
     def aligned(self) -> bool:
-        return self.alignment > _ALIGNED
+        return self.alignment > ALIGNED
 
 
 def find_start(session: Session, mirrored: bool = False) -> Start:
@@ -55,7 +54,9 @@ def find_start(session: Session, mirrored: bool = False) -> Start:
         tried.append(attempt())
         if tried[-1].convincing:
             return tried[-1]
-    return min(tried, key=lambda start: start.deviance + 0.1 * bool(start.seen.missing))
+    # An interferer can fit better than the sky does, but will not show all the calibrators.
+    whole = [start for start in tried if start.seen.firmly and not start.seen.missing]
+    return min(whole or tried, key=lambda start: start.deviance + 0.1 * bool(start.seen.missing))
 
 
 def _attempts(session: Session, mirrored: bool) -> Iterator[Callable[[], Start]]:
@@ -100,7 +101,7 @@ def _coherent(session: Session, expected: Sources, order: list[int]) -> Start:
 
 def _cold(session: Session, expected: Sources, order: list[int], anchor: int | None) -> Start:
     """From no gains at all: against the expected sky, or with `anchor` taken as brightest."""
-    band = session.band
+    band = session.used_band
     listed = band.problem.sky.listed
     state = State(session, expected if anchor is None else _alone(expected, anchor))
     state.start_gains(PER_SUBBAND, cold_iterations=COLD_ITERATIONS)
@@ -129,7 +130,7 @@ def _fit_briefly(state: State) -> Outcome:
     state.shifts_held = True
     for iterations in (2, _BRIEF_ITERATIONS):
         outcome = calibrate(state, _BRIEF, iterations)
-        brightest = int(apparent_power(state.band, state.sources).argmax())
+        brightest = int(apparent_power(state.used_band, state.sources).argmax())
         rescale = state.sources.parameters[brightest, GAIN]
         outcome = replace(outcome, gain_sigma=outcome.gain_sigma / rescale)
         if brightest != state.sources.reference:
@@ -138,7 +139,7 @@ def _fit_briefly(state: State) -> Outcome:
 
 
 def _judge(state: State, order: list[int]) -> Start:
-    band = state.band
+    band = state.used_band
     listed = band.problem.sky.listed
     outcome = _fit_briefly(state)
     wide_sector = band.sector > 0.5 * band.beam.min()
@@ -148,8 +149,6 @@ def _judge(state: State, order: list[int]) -> Start:
         outcome = _fit_briefly(state)
     seen = sightings(state, outcome.gain_sigma)
     survey = take_survey(state)
-    phases = ratio(survey.gain, np.abs(survey.gain))[state.session.used]
-    alignment = ratio(np.abs(phases.sum(axis=1)) ** 2, np.count_nonzero(phases, axis=1))
     entries = max(state.misfit.thermal, 1.0)
     charge = 2 * state.model.real_parameters(state.n_subbands, state.n_antennas)
     confirmed = state.explained >= _CONVINCING_SHARE if listed else seen.firmly
@@ -162,5 +161,5 @@ def _judge(state: State, order: list[int]) -> Start:
         state.sky_unmodelled,
         seen,
         confirmed and not seen.missing,
-        float(alignment.mean()),
+        phase_alignment(survey.gain[state.session.used]),
     )

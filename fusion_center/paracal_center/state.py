@@ -94,6 +94,11 @@ class State:
         return self.session.band
 
     @property
+    def used_band(self) -> Band:
+        """Without the subbands that are left out, which say nothing of slopes or shifts."""
+        return self.session.used_band
+
+    @property
     def n_subbands(self) -> int:
         return max(int(self.session.used.sum()), 1)
 

@@ -36,8 +36,8 @@ def largest_sums(
         return _add([part.value for part in ask([index] * len(parts))])
 
     if parts[0].index is None:
-        sums: Array = _add([part.value for part in parts])
-        index: Array = np.arange(len(sums))
+        sums = _add([part.value for part in parts])
+        index = np.arange(len(sums))
     else:
         index, sums = _union(parts), np.zeros(0)
         unseen = sum(float(part.value.min()) for part in parts)
@@ -51,13 +51,12 @@ def largest_sums(
     if not len(sums):
         return Entries(np.zeros(0, int), np.zeros(0))
     kept = np.flatnonzero(sums >= _level(sums, floor, fraction))
-    kept = kept[np.argsort(-sums[kept], kind="stable")]
-    return Entries(index[kept], sums[kept])
+    order = kept[np.argsort(-sums[kept], kind="stable")]
+    return Entries(index[order], sums[order])
 
 
 def _add(values: Sequence[Array]) -> Array:
-    result: Array = np.sum(values, axis=0, dtype=np.float64)
-    return result
+    return np.asarray(np.sum(values, axis=0, dtype=np.float64))
 
 
 def _level(sums: Array, floor: float, fraction: float) -> float:

@@ -11,7 +11,7 @@ from paracal_center.screening import Flags
 from paracal_center.source_fit import SECTOR_MARGIN, apparent_power
 from paracal_center.start import Start
 from paracal_center.state import State
-from paracal_center.visibility import Sightings
+from paracal_center.visibility import ALIGNED, Sightings, phase_alignment
 
 _LEAST_EXPLAINED_LISTED = 0.5
 _LEAST_EXPLAINED = 0.1
@@ -20,21 +20,6 @@ _TELLING_BEAMS = 0.1
 _MOST_NAMED = 3
 _MOST_ERROR = 0.6
 _MOST_MISFIT = 0.1
-_MORE_EXPLAINED = 0.02
-_CLEARLY_BETTER = 0.05
-
-
-def mirror_is_better(start: Start, mirror: Start) -> bool:
-    """Whether the other phase sign fits clearly better, or as well with far saner gains."""
-    chance = 10 / start.entries**0.75
-    advantage = start.deviance - mirror.deviance
-    smooth_enough = start.convincing and start.consensus is not None
-    explains_more = mirror.explained > start.explained + _MORE_EXPLAINED and not smooth_enough
-    if explains_more and advantage > max(_CLEARLY_BETTER, chance):
-        return True
-    # With one or two sources both signs fit, but the wrong one twists the gains' phases.
-    saner = mirror.aligned and mirror.alignment > 4 * start.alignment
-    return saner and mirror.explained > start.explained - _MORE_EXPLAINED - chance
 
 
 def _signal_reasons(state: State) -> list[str]:
@@ -53,8 +38,9 @@ def _signal_reasons(state: State) -> list[str]:
     return []
 
 
-def _sky_reasons(state: State, seen: Sightings, estimates: Estimates, aligned: bool) -> list[str]:
-    band, sources = state.band, state.sources
+def _sky_reasons(state: State, seen: Sightings, estimates: Estimates, start: Start) -> list[str]:
+    band, sources = state.used_band, state.sources
+    aligned = phase_alignment(estimates.gain[band.subbands]) > ALIGNED
     sky, names = band.problem.sky, band.problem.sky.names
     advice = (
         "Check its direction and power, or widen --sector."
@@ -65,16 +51,18 @@ def _sky_reasons(state: State, seen: Sightings, estimates: Estimates, aligned: b
     flaring = bool(sky.variable[sources.reference])
     # Gains that are nearly in phase show, by themselves, that the fit has the right source.
     reasons = [
-        f"{names[index]} should be seen beside {reference}, but appears at only {share:.0%} of "
-        f"its expected power. {advice}"
+        f"{names[index]} should be seen, but appears at only {share:.0%} of its expected power "
+        f"beside the brightest calibrator. {advice}"
         for index, share in list(seen.missing.items())[:_MOST_NAMED]
         if not (flaring and aligned)
     ]
     witnessed = seen.confirming or seen.missing or aligned
-    if not (sky.listed or len(names) == 1 or flaring or witnessed):
+    alone = len(names) == 1 or (flaring and not seen.contradicted)
+    lost = start.seen.firmly and not (sky.listed or flaring or seen.confirming or seen.missing)
+    if lost or not (sky.listed or alone or witnessed):
         reasons.append(
             f"Nothing shows that the source taken for {reference} really is {reference}: no other "
-            "calibrator appears. Observe when two are high, or give the sky with --sky."
+            "calibrator appears. Look for interference, or observe when two are high."
         )
     power = apparent_power(band, sources)
     if not (seen.firmly or aligned) and np.any(power[len(names) :] > power[: len(names)].max()):
@@ -118,7 +106,7 @@ def find_reasons(
             "--conjugate."
         )
     no_signal = _signal_reasons(state)
-    reasons += no_signal + _sky_reasons(state, seen, estimates, start.aligned)
+    reasons += no_signal + _sky_reasons(state, seen, estimates, start)
     error = float(np.nanmedian(estimates.gain_sigma / np.maximum(np.abs(estimates.gain), 1e-300)))
     if not error < _MOST_ERROR and not no_signal:
         reasons.append(

@@ -36,11 +36,11 @@ def _sky_grid(state: State) -> SkyGrid:
     stretch = band.nominal.relative_frequency[rows] ** -2.0
     pivot = float(np.median(stretch))
     steps = 0
-    if weak_sources_shift(band):
+    if weak_sources_shift(state.used_band):
         smear = np.mean(np.abs(stretch - pivot) / band.beam[rows])
-        steps = int(np.clip(np.rint(band.sector * smear / 0.35), 0, _MAX_TRACK_STEPS))
-    shifts = square_grid(band.sector * steps / (steps + 0.5), steps)
-    half_width = int(np.ceil((1 + min(0.1, band.sector * pivot)) / pixel))
+        steps = int(np.clip(np.rint(state.used_band.sector * smear / 0.35), 0, _MAX_TRACK_STEPS))
+    shifts = square_grid(state.used_band.sector * steps / (steps + 0.5), steps)
+    half_width = int(np.ceil((1 + min(0.1, state.used_band.sector * pivot)) / pixel))
     centre = np.zeros(2)
     if half_width > _MAX_HALF_WIDTH:
         # An array this large sees only a patch of sky, around the source that it tracks.
@@ -158,7 +158,7 @@ def _settle_and_grow(state: State) -> None:
 def sort_weak_sources(state: State) -> None:
     """Brightest first."""
     calibrators = state.band.nominal.n_calibrators
-    order = calibrators + np.argsort(-apparent_power(state.band, state.sources)[calibrators:])
+    order = calibrators + np.argsort(-apparent_power(state.used_band, state.sources)[calibrators:])
     if np.any(np.diff(order) < 0):
         parameters = state.sources.parameters[np.r_[np.arange(calibrators), order]]
         state.sources = replace(state.sources, parameters=parameters)

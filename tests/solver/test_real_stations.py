@@ -85,6 +85,18 @@ def test_wrong_readings_and_swamped_data_are_poor(shared_data, name, options, re
     assert reason in " ".join(solution.reasons)
 
 
+@pytest.mark.parametrize("empty", [False, True])
+def test_a_subband_that_is_left_out_does_not_harm_the_other(shared_data, tmp_path, empty):
+    swamped = np.fromfile(shared_data / "lofar-lv614/20230111_071514_xst.dat", "<c16")
+    other = tmp_path / "20230111_071514_sb120_xst.dat"
+    (swamped * (not empty)).tofile(other)
+    solution = paracal.calibrate([other, shared_data / LV614], station="LV614", rcu_mode=3)
+    assert solution.verdict == "good"
+    assert solution.flag[0, :, 0].all()
+    table = read_table(shared_data / "lofar-lv614", 192)[284][solution.station.rcu]
+    assert rms(degrees_apart(solution.gain[0, :, 1] * table), axis=1).max() < 6.5
+
+
 def test_lv614_with_scrambled_phases_gives_the_same_gains(shared_data, tmp_path):
     """A station that has never been calibrated looks like this."""
     turn = np.exp(2j * np.pi * np.random.default_rng(0).random(192))

@@ -108,7 +108,7 @@ def test_invalid_entries_are_left_out_and_counted():
 
 
 @pytest.mark.parametrize("fault", ["empty", "nan", "interferer", "noise"])
-@pytest.mark.parametrize("subbands", [[0], [6], [3, 4, 11]])
+@pytest.mark.parametrize("subbands", [[0], [6], [3, 4, 11], [0, 1, 2], [4, 5, 6, 7]])
 def test_a_spoilt_subband_is_interpolated(fault, subbands):
     toy = make_toy(6)
     covariance = toy.covariances()
@@ -230,3 +230,37 @@ def test_the_reference_antenna_stays_the_same_while_it_is_sound():
     assert list(solution.slots.reference_antenna[:, 0] == 0) == [True, True, False]
     assert rms(solution.gain[1] - solution.gain[0]) < 0.1
     np.testing.assert_allclose(solution.delay_s[1], solution.delay_s[0], atol=2e-9)
+
+
+@pytest.mark.parametrize("strength", [2, 10, 1000])
+@pytest.mark.parametrize("subbands", [2, 6])
+def test_interference_in_half_the_subbands(subbands, strength):
+    toy = make_toy(16, subbands=subbands, band_mhz=(50, 60))
+    covariance = toy.covariances()
+    hit = np.arange(subbands) < subbands // 2
+    for subband in np.flatnonzero(hit):
+        horizon = toy.steering(subband, np.array([0.6, 0.8]))
+        covariance[subband] += strength * toy.power.sum() * np.outer(horizon, horizon.conj())
+    solution = paracal.calibrate(toy.observation(covariance))
+    assert np.array_equal(solution.subband_faults[0, 0] != "", hit)
+    assert solution.verdict == "good"
+    assert toy.pull(solution) < 1.5
+
+
+@pytest.mark.parametrize("subbands", [1, 12])
+def test_swapped_cables_are_flagged(subbands):
+    toy = make_toy(17, subbands=subbands)
+    order = np.arange(32)
+    order[[3, 20]] = 20, 3
+    solution = paracal.calibrate(toy.observation(toy.covariances()[:, order][:, :, order]))
+    assert flagged_antennas(solution) == {3, 20}
+    assert_right(toy, solution)
+
+
+def test_a_bright_unlisted_source_costs_no_antenna():
+    toy = make_toy(18, antennas=64, subbands=1, listed=3, unlisted=1, n_samples=2**20)
+    toy.power[1:] = toy.power[0] * np.array([0.1, 0.1, 0.85])
+    toy.directional_gain[3] = 1
+    solution = paracal.calibrate(toy.observation())
+    assert not solution.flag.any()
+    assert_right(toy, solution)
