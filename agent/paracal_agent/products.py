@@ -12,7 +12,7 @@ from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
 from paracal_common.signal_model import ratio, squared_modulus
 
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,12 @@ def sky_covariance(responses: Array, power: Array, mask: Array | None) -> Array:
     return model
 
 
+def _prefetch(matrix: Array) -> None:
+    """Read in order, which is faster from main memory than the strides of a matrix product."""
+    parts = matrix.view(matrix.real.dtype).ravel()
+    np.dot(parts, parts)
+
+
 def take_products(data: Whitened, steering: Array, power: Array, gain: Array) -> Products:
     gain = gain.astype(steering.dtype)
     power = power.astype(steering.real.dtype)
@@ -86,21 +92,21 @@ def take_products(data: Whitened, steering: Array, power: Array, gain: Array) ->
     gain_power = squared_modulus(gain)
     weighted = conjugate * gain_power.astype(gain.dtype)[:, None, :]
     responses = conjugate * gain.conj()[:, None, :]
+    model_beams, data_beams = np.zeros_like(steering), np.zeros_like(steering)
+    count = max(1, _CACHED_ENTRIES // data.matrix[0].size)
+    for rows in (slice(start, start + count) for start in range(0, len(gain), count)):
+        if not gain[rows].any():
+            continue
+        _prefetch(data.matrix[rows])
+        np.matmul(responses[rows], data.matrix[rows], out=data_beams[rows])
+        if data.mask is not None:  # it breaks the low rank
+            model = sky_covariance(steering[rows], power[rows], data.mask[rows])
+            np.matmul(weighted[rows], model, out=model_beams[rows])
     if data.mask is None:
         gram = weighted @ steering.mT
-        model_beams = (gram * power[:, None, :]) @ conjugate
+        np.matmul(gram * power[:, None, :], conjugate, out=model_beams)
         weighted *= power.sum(axis=1)[:, None, None]
         model_beams -= weighted  # the diagonal holds the noise, so it is left out
-        data_beams = responses @ data.matrix
-    else:
-        # A mask breaks the low rank. The model is built a few subbands at a time, in the cache.
-        model_beams, data_beams = np.zeros_like(steering), np.zeros_like(steering)
-        count = max(1, _CACHED_ENTRIES // data.mask[0].size)
-        for rows in (slice(start, start + count) for start in range(0, len(gain), count)):
-            if gain[rows].any():
-                model = sky_covariance(steering[rows], power[rows], data.mask[rows])
-                np.matmul(weighted[rows], model, out=model_beams[rows])
-                np.matmul(responses[rows], data.matrix[rows], out=data_beams[rows])
     return Products(steering, power, gain, data_beams, model_beams, data.mask)
 
 

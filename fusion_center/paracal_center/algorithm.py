@@ -107,6 +107,6 @@ def calibrate(state: State, tolerance: Tolerance, max_iterations: int) -> Outcom
 
 def final_tolerance(options: SolveOptions) -> Tolerance:
     if options.tolerance is None:
-        return Tolerance(in_sigma=0.05, of_unexplained=6e-3, source_leniency=4)
+        return Tolerance(in_sigma=0.05, of_unexplained=1e-2, source_leniency=4)
     # Finer than this, noisy data only creep along directions that they do not constrain.
     return Tolerance(in_sigma=0.004, relative=options.tolerance, nested=True)

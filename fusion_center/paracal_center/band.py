@@ -72,6 +72,11 @@ class Band:
         return CATALOGUE_SECTOR * float(np.median(self.nominal.relative_frequency)) ** 2
 
     @property
+    def wide_sector(self) -> bool:
+        """Whether a calibrator can be shifted too far for Newton steps to find it."""
+        return bool(self.sector > 0.3 * np.min(self.beam * self.nominal.relative_frequency**2))
+
+    @property
     def max_weak_sources(self) -> int:
         """Many subbands make each source dear, and average down the errors that it removes."""
         if self.options.max_weak_sources is not None:

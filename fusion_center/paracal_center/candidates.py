@@ -14,6 +14,8 @@ from paracal_common.signal_model import ratio, squared_modulus
 
 _STRETCHES = 16
 _USUAL_TERMS = 5
+# χ² for each antenna of a term that is needed beyond doubt; noise gives about 2.
+_PLAIN_TERM = 50.0
 # The reduced χ² that an unmodelled real sky can leave in gains that truly follow the model.
 _SKY_MISFIT = 2.0
 # For the few degrees of freedom of a trend in the common amplitude, this is beyond chance.
@@ -94,7 +96,7 @@ class Candidates:
         if (asked := self.band.options.terms) is not None:
             return self.fit(replace(rich.model, terms=min(asked, self.subbands)), rich.first_common)
         fits: list[SmoothFit] = []
-        for terms in range(1, rich.model.terms + 1):
+        for terms in range(self._least_terms(rich), rich.model.terms + 1):
             model = replace(rich.model, terms=terms)
             hope = self.chi_squared(rich) + self.charge(model)
             if fits and hope >= min(to_beat, *map(self.score, fits)):
@@ -133,6 +135,18 @@ class Candidates:
             if trend + strain < _TREND_CHI_SQUARED * self._scatter:
                 return fit, True
         return fit, False
+
+    def _least_terms(self, rich: SmoothFit) -> int:
+        """Gains of K terms have rank K whatever the bandpass, which rules out too few at once."""
+        if rich.model.free_delay is not None:
+            return 1
+        weight = self.survey.weight
+        by_subband = weight.sum(axis=1, dtype=float) * np.abs(rich.common) ** 2
+        by_antenna = weight.sum(axis=0, dtype=float) / weight.sum(dtype=float)
+        triangle = np.linalg.qr(np.sqrt(by_subband)[:, None] * rich.smooth.terms, mode="r")
+        whitened = triangle @ rich.consensus.coefficients * np.sqrt(by_antenna)
+        chi_squared = 2 * np.linalg.svd(whitened, compute_uv=False) ** 2 / self._scatter
+        return max(1, int(np.sum(chi_squared > _PLAIN_TERM * self.antennas)))
 
     def _common_misfit(self, fit: SmoothFit) -> tuple[Array, Array]:
         """(subband,): the residual of the antennas' shared amplitude in σ, and one over that σ."""

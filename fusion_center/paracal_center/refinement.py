@@ -46,6 +46,7 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
         # The few subbands of the search leave errors that a survey would take for extra terms.
         calibrate(state, ROUGH, 1)
 
+    outcome: Outcome | None = None
     for count in range(_MAX_REVIEWS):
         counter.stage = "gain model"
         latest = review(state, flags, settled=count > 0)
@@ -53,15 +54,20 @@ def refine(state: State, flags: Flags, start: Start) -> Refined:
             break
         counter.stage = "fit"
         moved = _find_missing(state) if not start.convincing else False
+        if start.convincing and not latest.changed:
+            # Unless weak sources turn up, this is the last fit; and its errors cannot pass for any.
+            counter.stage = "last fit"
+            outcome = _converge(state)
         counter.stage = "weak sources"
-        moved |= add_weak_sources(state)
+        moved |= add_weak_sources(state, converged=outcome is not None)
         if not moved and not latest.changed and (latest.exact or start.convincing):
             break
+        outcome = None
 
     counter.stage = "last fit"
     # On a real sky they stand in for diffuse emission, and would wander over it for long.
     state.weak_shapes_held = state.shifts_held
-    outcome = _converge(state)
+    outcome = outcome or _converge(state)
     if state.exact and not latest.exact:
         latest = review(state, flags, settled=True)
         outcome = _converge(state)

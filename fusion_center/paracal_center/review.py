@@ -16,7 +16,6 @@ from paracal_center.screening import LEAST_ANTENNAS, Flags
 from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, State
 from paracal_center.survey import Survey, take_survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import squared_modulus
 
 # The share of the residual that is due to the gains, from which it spoils a survey.
 _GAIN_SHARE = 0.15
@@ -55,7 +54,7 @@ def review(state: State, flags: Flags, *, settled: bool) -> Review:
     if flags.subband_mask.all():
         flags.subbands = dict(earlier.subbands)
     survey = survey.without(flags.subband_mask[:, None])
-    settled |= bool(survey.subbands.inflation[~flags.subband_mask].max() < _ONLY_NOISE)
+    settled |= bool(np.median(survey.subbands.inflation[~flags.subband_mask]) < _ONLY_NOISE)
     choice = choose_model(survey, state.band, noise_share)
     if survey.weight.any():
         flag_deaf_antennas(flags, survey, choice.fit, noise_share, settled)
@@ -81,7 +80,7 @@ def review(state: State, flags: Flags, *, settled: bool) -> Review:
         errors = ModelErrors(1.0, unmodelled_variance(survey, None) if survey.weight.any() else 0.0)
         return Review(errors, changed or bool(before.terms), state.exact)
 
-    state.subband_weight = survey.weight.sum(axis=1, dtype=float) * squared_modulus(fit.common)
+    state.subband_weight = survey.weight.sum(axis=1, dtype=float)
     bandpass = np.abs(fit.common) * survey.scale
     known, frequency_hz = state.subband_weight > 0, state.band.frequency_hz
     bandpass[~known] = np.interp(frequency_hz[~known], frequency_hz[known], bandpass[known])

@@ -83,15 +83,17 @@ def _alone(sources: Sources, calibrator: int) -> Sources:
 
 def _coherent(session: Session, expected: Sources, order: list[int]) -> Start:
     """From equal gains, as the paper starts. The whole band adds up, so weak data suffice."""
-    band = session.band
-    state = State(session, _alone(expected, expected.reference))
+    band, wide = session.band, session.used_band.wide_sector
+    state = State(session, _alone(expected, expected.reference) if wide else expected)
     dtype = np.complex128 if band.double_precision else np.complex64
     consensus = Consensus(np.ones((1, band.n_antennas), dtype))
     state.start_gains(GainModel(1), consensus)
     gains = GainFit(state)
-    for inner in range(1, 4):
+    for inner in range(1, 4 if wide else 3):
         gains.round(inner)
-    search_sectors(state, [index for index in order if index != expected.reference], band.sector)
+    if wide:
+        others = [index for index in order if index != expected.reference]
+        search_sectors(state, others, band.sector)
     assert state.consensus is not None
     terms = min(_START_TERMS, band.basis.polynomial.shape[1], state.n_subbands)
     widened = np.pad(state.consensus.coefficients, ((0, terms - 1), (0, 0)))
@@ -142,8 +144,7 @@ def _judge(state: State, order: list[int]) -> Start:
     band = state.used_band
     listed = band.problem.sky.listed
     outcome = _fit_briefly(state)
-    wide_sector = band.sector > 0.5 * band.beam.min()
-    if wide_sector and (state.explained < _CONVINCING_SHARE or not listed):
+    if band.wide_sector and (state.explained < _CONVINCING_SHARE or not listed):
         others = [index for index in order if index != state.sources.reference]
         search_sectors(state, others, band.sector)
         outcome = _fit_briefly(state)

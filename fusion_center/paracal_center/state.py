@@ -78,7 +78,7 @@ class State:
         self.model = PER_SUBBAND
         self.consensus: Consensus | None = None
         self.subband_weight: Array | None = None
-        """(subband,): the gains' weight in each subband, once a survey has measured it."""
+        """(subband,): the gains' squared signal-to-noise ratio, once a survey has measured it."""
         self.misfit = Misfit(residual=1.0, thermal=1.0, data=1.0, deviance=0.0)
         self.history = History()
         self.n_antennas = self.band.n_antennas

@@ -16,6 +16,7 @@ from paracal_common.messages import (
     FetchCorrelationsRequest,
     Sector,
     SkyGrid,
+    Update,
 )
 from paracal_common.signal_model import GAIN, SHIFT
 
@@ -44,6 +45,7 @@ def search_subbands(state: State) -> Array:
 
 def find_peaks(
     state: State,
+    update: Update,
     dictionary: Sector | SkyGrid,
     size: int,
     least_significance: float,
@@ -52,7 +54,6 @@ def find_peaks(
     """Entries that are significant, and at least `fraction` of the strongest."""
     session = state.session
     chosen = np.isin(np.arange(len(session.used)), search_subbands(state))
-    update = state.update()
     replies = session.ask_each(
         [
             CorrelateRequest(
@@ -110,7 +111,9 @@ def search_sectors(state: State, calibrators: Sequence[int], half_width: float) 
         while True:
             used_steps = min(remaining, _MAX_GRID_STEPS)
             shifts = centre + square_grid(width, used_steps)
-            peaks = find_peaks(state, Sector(calibrator, shifts), len(shifts), 0.0, 1.0)
+            peaks = find_peaks(
+                state, state.update(), Sector(calibrator, shifts), len(shifts), 0.0, 1.0
+            )
             if not len(peaks.index) or remaining == used_steps:
                 break
             centre, width = shifts[peaks.index[0]], width / used_steps

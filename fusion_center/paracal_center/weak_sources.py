@@ -69,8 +69,10 @@ def _new_sources(state: State, grid: SkyGrid, peaks: Peaks, room: int) -> Array:
     stretch = band.nominal.relative_frequency[rows, None] ** -2.0
     paths = (direction @ [1, 1j] + stretch * (shift @ [1, 1j])) / band.beam[rows, None]
     open_sky = np.linalg.norm(direction, axis=1) < 1.15
+    # A bright source's own noise makes peaks within its beam, in the subbands that weigh most.
+    weight = np.ones(len(rows)) if state.subband_weight is None else state.subband_weight[rows]
     for known in _tracks(state, rows)[1].T:
-        open_sky &= np.mean(np.abs(paths - known[:, None]), axis=0) > 0.7
+        open_sky &= weight @ (np.abs(paths - known[:, None]) > 0.7) > weight.sum() / 2
     chosen: list[int] = []
     while open_sky.any() and len(chosen) < room:
         chosen.append(int(open_sky.argmax()))
@@ -106,7 +108,7 @@ def _least_significance(state: State) -> float:
     return max(DETECTION_SIGMA, float(np.sqrt(_LEAST_SHARE * unexplained)))
 
 
-def _search(state: State) -> Array:
+def _search(state: State, defer_sources: bool = False) -> Array:
     """(source, parameter): new sources in the residual, as many as there is room for."""
     room = state.band.max_weak_sources + state.band.nominal.n_calibrators
     room -= len(state.sources.parameters)
@@ -114,7 +116,8 @@ def _search(state: State) -> Array:
         return np.zeros((0, N_PARAMETERS))
     grid = _sky_grid(state)
     size = len(grid.shift_lm) * (2 * grid.half_width + 1) ** 2
-    peaks = find_peaks(state, grid, size, _least_significance(state), _BATCH_FRACTION)
+    update = state.update(defer_sources=defer_sources)
+    peaks = find_peaks(state, update, grid, size, _least_significance(state), _BATCH_FRACTION)
     return _new_sources(state, grid, peaks, room)
 
 
@@ -131,26 +134,28 @@ def _grow(state: State, found: Array) -> None:
     prune(state, calibrate(state, ROUGH, _SETTLING_ITERATIONS))
 
 
-def add_weak_sources(state: State) -> bool:
+def add_weak_sources(state: State, converged: bool) -> bool:
     """Returns whether any source was added."""
     if not state.band.options.weak_sources or not state.has_signal:
         return False
     at_start = len(state.sources.parameters)
     if state.n_subbands <= 2 * SEARCH_SUBBANDS:
-        _settle_and_grow(state)
-    elif len(_search(state)):
+        _settle_and_grow(state, converged)
+    elif len(_search(state, defer_sources=converged)):
         with state.session.narrowed(search_subbands(state)) as few:
             narrow = state.continued_on(few)
-            _settle_and_grow(narrow)
+            _settle_and_grow(narrow, converged=False)
         if len(narrow.sources.parameters) != at_start:
             state.sources, state.weak_shapes_held = narrow.sources, state.shifts_held
-            calibrate(state, ROUGH, 1)
+            if not state.shifts_held:  # else the sky that is left hides the few subbands' errors
+                calibrate(state, ROUGH, 1)
     return len(state.sources.parameters) > at_start
 
 
-def _settle_and_grow(state: State) -> None:
+def _settle_and_grow(state: State, converged: bool) -> None:
     # The calibrators' own errors must not pass for new sources.
-    calibrate(state, ROUGH, _SETTLING_ITERATIONS)
+    if not converged:
+        calibrate(state, ROUGH, _SETTLING_ITERATIONS)
     if state.has_signal and len(found := _search(state)):
         _grow(state, found)
 
