@@ -64,7 +64,7 @@ class Block:
             read, lambda: baseline_m >= cut if cut.any() else None, dtype, resources
         )
         self.used = np.ones(len(cut), bool)
-        self.curvature_weight: Array = np.zeros(len(cut))
+        self.curvature_weight: Array = np.ones(len(cut))
         self.sampled_baselines = 0
         self.noise = self.data.power
         self.bandpass = np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))

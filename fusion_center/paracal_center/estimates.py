@@ -147,8 +147,11 @@ def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> E
     errors = source_errors(vector, reply.sums, len(unknown), sources.reference)
     # The sky that is left out lies around a source in the same way in every subband.
     inflation = float(np.median(reply.subbands.inflation[used]))
-    confusion = 1 + (1 - 1 / inflation) * (state.n_subbands - 1)
-    relative = shared_variance(band, errors, sources.reference) * confusion
+    source_widening = 1 + (1 - 1 / inflation) * (state.n_subbands - 1)
+    # The sources' information counts the noise in the fitted gains as signal, twice over.
+    fitted_noise = state.model.real_parameters(state.n_subbands, state.n_antennas)
+    source_widening *= (1 + min(fitted_noise / max(-state.misfit.deviance, 1.0), 1.0)) ** 2
+    relative = shared_variance(band, errors, sources.reference) * source_widening
     present = ~flags.samples & used[:, None]
     delay_s, delay_variance = np.full((2, band.n_antennas), np.nan)
 
@@ -201,7 +204,7 @@ def finish(state: State, flags: Flags, refined: Refined, want_images: bool) -> E
         delay_sigma_s=np.sqrt(delay_variance + delay_variance[reference])
         * (np.arange(band.n_antennas) != reference),
         reference_antenna=reference,
-        sources=_fitted_sources(state, errors.sigma * np.sqrt(confusion), refined),
+        sources=_fitted_sources(state, errors.sigma * np.sqrt(source_widening), refined),
         images=None
         if image_row is None or reply.images is None
         else _images(state, reply.images, image_row),

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from paracal._study.claims import convergence_claims
-from paracal._study.convergence import Convergence
+from paracal._study.convergence import Convergence, trace_convergence
 from paracal._study.experiments import VARIANTS
 from paracal._study.fit_afterwards import fit_polynomials
 from paracal.simulation import simulate
@@ -76,3 +76,8 @@ def test_fitting_afterwards_bridges_flags_and_free_phases():
     gain[4, :10] = gain[7] = np.nan
     fitted = fit_polynomials(gain, truth.frequency_hz, 3)
     np.testing.assert_allclose(align_phase(fitted, truth.gain[0]), truth.gain[0], atol=2e-3)
+
+
+def test_the_traced_source_step_settles():
+    traces = trace_convergence(seed=0)
+    assert all(curve[-1] < 1e-3 for curve in traces.thresholding.values())
