@@ -12,7 +12,7 @@ from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
 from paracal_common.signal_model import ratio, squared_modulus
 
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)

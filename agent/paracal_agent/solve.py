@@ -103,8 +103,13 @@ class LocalSolve:
             block.data.release()
         self._blocks, self._admm = [], {}
 
-    def _each(self, update: messages.Update, work: Callable[[Block], Result]) -> list[Result]:
-        """Bring every block up to date, and then do `work` on it."""
+    def _each(
+        self, update: messages.Update, work: Callable[[Block], Result], *, summed: bool = False
+    ) -> list[Result]:
+        """Bring every block up to date, and then do `work` on it.
+
+        A block whose samples are all left out adds nothing to results that are `summed`.
+        """
         if update.sources is not None:
             sky = self._request.sky
             components = len(update.sources.parameters) - sky.n_calibrators + len(sky.owner)
@@ -117,7 +122,8 @@ class LocalSolve:
                 self._admm[block].follow(update.consensus)
             return work(block)
 
-        return self._resources.map(run, self._blocks)
+        live = [block for block in self._blocks if not summed or block.data.scale.any()]
+        return self._resources.map(run, live or self._blocks[:1])
 
     def _exclude(self, request: messages.ExcludeRequest) -> messages.ExcludeResponse:
         self._each(messages.Update(), lambda block: block.exclude(request))
@@ -146,7 +152,7 @@ class LocalSolve:
                 return self._admm[block].step(request.refresh_penalty)
             return gain_steps.free_step(block)
 
-        reply = total(self._each(request.update, step))
+        reply = total(self._each(request.update, step, summed=True))
         # These only set the next step, so rounding them leaves no error in the answer.
         return replace(
             reply,
@@ -160,7 +166,7 @@ class LocalSolve:
             parameters=request.parameters,
             want_information=request.want_information,
         )
-        reply = total(self._each(request.update, step))
+        reply = total(self._each(request.update, step, summed=True))
         if reply.information is None:
             return reply
         triangle = reply.information[np.triu_indices(len(reply.score))]

@@ -30,7 +30,8 @@ MOST_ATTEMPTS = 10
 """At one slot: an agent that it crashes every time must not hold the job for ever."""
 MOST_WARNINGS = 100
 # Smaller solves spend their time in Python, where two threads only get in each other's way.
-_LEAST_SIDE_BY_SIDE_ENTRIES = 2**20
+# Larger ones keep the cores busy alone, and two at once would only take twice the memory.
+_SIDE_BY_SIDE_ENTRIES = range(2**20, 2**23)
 
 
 def run_job(
@@ -43,7 +44,7 @@ def run_job(
 ) -> Solution:
     """Solve every time slot and polarisation that the journal does not have yet.
 
-    `side_by_side` runs large solves two at a time, so that one's steps at the center overlap the
+    `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center overlap the
     other's at the agent. It is for a fleet that cannot lose an agent.
     """
     return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run(side_by_side)
@@ -84,7 +85,7 @@ class _Run:
             logger.info("job %s: resumed after %d solves", self._spec.job_id, self._done)
         self._report("starting")
         entries = len(plan.frequency_hz) * len(plan.station.antenna_names) ** 2
-        width = 2 if side_by_side and entries >= _LEAST_SIDE_BY_SIDE_ENTRIES else 1
+        width = 2 if side_by_side and entries in _SIDE_BY_SIDE_ENTRIES else 1
         todo = np.argwhere(pending).tolist()
         for batch in (todo[start : start + width] for start in range(0, len(todo), width)):
             started = time.perf_counter()

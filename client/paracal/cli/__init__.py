@@ -96,6 +96,9 @@ def main(arguments: list[str] | None = None) -> None:
     whole_process = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.update(ONE_BLAS_THREAD)
+    if whole_process:
+        # Threads return from NumPy every few microseconds, and would each wait 5 ms for their turn.
+        sys.setswitchinterval(2e-4)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         with _without_collecting() if whole_process else nullcontext():
