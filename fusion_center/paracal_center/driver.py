@@ -44,8 +44,8 @@ def run_job(
 ) -> Solution:
     """Solve every time slot and polarisation that the journal does not have yet.
 
-    `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center overlap the
-    other's at the agent. It is for a fleet that cannot lose an agent.
+    `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center
+    overlap the other's at the agent. It is for a fleet that cannot lose an agent.
     """
     return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run(side_by_side)
 
