@@ -1,4 +1,4 @@
-"""What exports and reports share: taking a solution or its file, its times, and medians."""
+"""What exports and reports share: taking a solution or its file, its times, and its gains."""
 
 import os
 from datetime import UTC, datetime
@@ -19,17 +19,6 @@ def open_solution(source: Solution | FileName, output: FileName) -> Solution:
         return source
     check_output(Path(output), [os.fspath(source)])
     return read_solution(source)
-
-
-def median(values: Array, axis: int) -> Array:
-    """Return the median of what is not NaN, keeping the axis; NaN if there is nothing.
-
-    `np.nanmedian` warns of empty slices and loops over long ones in Python.
-    """
-    ordered = np.sort(values, axis)
-    count = np.sum(~np.isnan(values), axis, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis)
-    return np.asarray((low + np.take_along_axis(ordered, count // 2, axis)) / 2)
 
 
 def usable_gains(gain: Array, flag: Array) -> Array:

@@ -3,13 +3,12 @@
 import numpy as np
 
 from paracal_center.band import Band
-from paracal_center.screening import Flags
+from paracal_center.screening import INTERFERENCE, Flags
 from paracal_center.smooth_fit import SmoothFit
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
 from paracal_common.signal_model import ratio, squared_modulus
 
-INTERFERENCE = "interference"
 NO_SIGNAL = "no sky signal"
 GALAXY = "the station is too few wavelengths across to resolve the Galaxy"
 OUTSHONE = "interference or diffuse emission outshines the calibrators"

@@ -6,10 +6,14 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
+from paracal_common.medians import median
 from paracal_common.messages import OpenSolveResponse
 from paracal_common.options import Options
 from paracal_common.problem import Problem
 from paracal_common.signal_model import SPEED_OF_LIGHT
+
+INTERFERENCE = "interference"
+"""A later review knows by this reason which subbands it may clear."""
 
 # The Galaxy swamps baselines shorter than both of these.
 _CUT_WAVELENGTHS = 4.0
@@ -24,7 +28,7 @@ _SILENT = 1e-5
 _CALM = 2.5
 _STEP = 4.0
 _JUMP = 8.0
-_INTERFERENCE = 60.0
+_SWAMPING = 60.0
 
 
 @dataclass
@@ -94,15 +98,6 @@ def baseline_cut(problem: Problem, options: Options, subbands: Array) -> tuple[A
     return cut, stranded | starved[:, None]
 
 
-def _median(values: Array, axis: int) -> Array:
-    """Of the finite values; NaN where there are none."""
-    ordered = np.sort(values, axis=axis)
-    count = np.isfinite(values).sum(axis=axis, keepdims=True)
-    low, high = (np.take_along_axis(ordered, (count - end) // 2, axis) for end in (1, 0))
-    middle: Array = (low + high) / 2
-    return middle
-
-
 def _running_median(values: Array, reach: int) -> Array:
     padded = np.pad(values, reach, "reflect" if len(values) > 1 else "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
@@ -143,7 +138,7 @@ def typical_subbands(opened: OpenSolveResponse, n_samples: Array, usable: Array)
 def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     level = opened.log_power.astype(np.float32)
     level[:, by_user] = np.nan
-    level -= _median(level, axis=1)
+    level -= median(level, axis=1)
     dead = ~(level > np.log10(_SILENT))
     flags = Flags(dead | stranded, np.zeros(len(by_user), bool))
     flags.flag_antennas(by_user, "flagged on request")
@@ -154,7 +149,7 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
     if not rows.any():
         return flags
 
-    usual = _median(np.where(dead, np.nan, level)[rows], axis=0)[0]
+    usual = median(np.where(dead, np.nan, level)[rows], axis=0)[0]
     flags.quiet = usual < np.log10(_QUIET)
     flags.flag_antennas(dead[rows].all(axis=0), "no power")
     flags.flag_antennas(usual > np.log10(_LOUD), "far louder than the others")
@@ -163,11 +158,9 @@ def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
 
     coherence = opened.coherence[rows]
     swamped = np.zeros(len(rows), bool)
-    swamped[rows] = coherence > _INTERFERENCE * _running_median(
-        coherence, max(3, len(coherence) // 4)
-    )
-    swamped[rows] |= _raised_runs(coherence, _INTERFERENCE, _STEP**2)
+    swamped[rows] = coherence > _SWAMPING * _running_median(coherence, max(3, len(coherence) // 4))
+    swamped[rows] |= _raised_runs(coherence, _SWAMPING, _STEP**2)
     # Two subbands cannot outvote each other.
-    flags.flag_subbands(swamped & (rows.sum() > 2), "interference")
+    flags.flag_subbands(swamped & (rows.sum() > 2), INTERFERENCE)
     flags.flag_subbands(np.sum(~flags.samples, axis=1) < LEAST_ANTENNAS, "empty")
     return flags

@@ -3,8 +3,7 @@
 import numpy as np
 
 from paracal_center.band import spread
-from paracal_center.faults import INTERFERENCE
-from paracal_center.screening import Flags, typical_subbands
+from paracal_center.screening import INTERFERENCE, Flags, typical_subbands
 from paracal_center.session import Session
 from paracal_center.start import Start, find_start
 from paracal_center.thresholding import SEARCH_SUBBANDS

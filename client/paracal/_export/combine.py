@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from paracal._solutions import median, usable_gains
+from paracal._solutions import usable_gains
 from paracal_common.arrays import Array
+from paracal_common.medians import median
 from paracal_common.solution import Solution
 
 _CUTOFF = 4.0

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from paracal._report.drawing import GREY, embed, label, panels
 from paracal._report.view import SlotView, megahertz
-from paracal._solutions import median
 from paracal_common.arrays import Array
+from paracal_common.medians import median
 
 _FEW_SUBBANDS = 3
 _MARKED_SUBBANDS = 32

@@ -15,10 +15,11 @@ from paracal._report.gain_figure import gain_figure
 from paracal._report.layout import station_maps
 from paracal._report.sky_figure import is_coarse, sky_figure
 from paracal._report.view import SlotView, counted, megahertz, percent
-from paracal._solutions import median, open_solution, slot_times, utc
+from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
+from paracal_common.medians import median
 from paracal_common.printable import printable
 from paracal_common.solution import Solution, index_ranges
 

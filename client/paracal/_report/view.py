@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from paracal._solutions import median, usable_gains
+from paracal._solutions import usable_gains
 from paracal_common.arrays import Array
+from paracal_common.medians import median
 from paracal_common.solution import Solution
 
 ABSENT = "–"

@@ -17,6 +17,7 @@ from paracal._calibrate import run_calibration
 from paracal.cli._connection import Connection
 from paracal.cli._flags import with_options
 from paracal.cli._progress import progress_display
+from paracal.cli._terminal import counted
 from paracal_common.options import Options
 from paracal_common.printable import printable
 from paracal_common.settings import ResourceSettings
@@ -102,16 +103,16 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
     good = sum(slot["verdict"] == "good" for slot in slots)
     solved = [slot for slot in slots if slot["reference_antenna"] is not None]
     models = [
-        slot["gain_model"] + (f" ({_count(slot['terms'], 'term')})" if slot["terms"] else "")
+        slot["gain_model"] + (f" ({counted(slot['terms'], 'term')})" if slot["terms"] else "")
         for slot in solved
     ]
     sizes = ("antenna", "subband", "polarisation", "time")
     rows = [
-        ("verdict", f"{solution.verdict} ({good} of {_count(len(slots), 'solve')} good)"),
+        ("verdict", f"{solution.verdict} ({good} of {counted(len(slots), 'solve')} good)"),
         *(("reason", reason) for reason in solution.reasons),
         (
             "data",
-            ", ".join(_count(summary[f"n_{size}s"], size) for size in sizes) + f", {band} MHz",
+            ", ".join(counted(summary[f"n_{size}s"], size) for size in sizes) + f", {band} MHz",
         ),
         ("gain model", _commonest(models)),
         ("reference", _commonest([f"antenna {slot['reference_antenna']}" for slot in solved])),
@@ -124,15 +125,11 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
     if summary["invalid_entries"]:
         rows.append(("left out", f"{summary['invalid_entries']} entries that are not finite"))
     rows += [("note", note) for note in solution.notes]
-    cost = f"{solution.solve_seconds:.2f} s, {_count(solution.rounds, 'round')}"
+    cost = f"{solution.solve_seconds:.2f} s, {counted(solution.rounds, 'round')}"
     if solution.wire_bytes:
         cost += f", {solution.wire_bytes:,} bytes sent for {solution.data_bytes:,} of data"
     rows += [("solved in", cost), ("solution", str(output))]
     return (f"{label:<11} {text}" for label, text in rows)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _commonest(values: list[str]) -> str:

@@ -9,6 +9,7 @@ import typer
 
 from paracal._inspection import inspect_inputs
 from paracal.cli._flags import with_options
+from paracal.cli._terminal import counted
 from paracal_common.options import ReadOptions
 from paracal_common.printable import printable
 
@@ -38,8 +39,8 @@ def _lines(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for index, entry in enumerate(found["inputs"][:_INPUTS_SHOWN]):
         yield (
             "" if index else "Inputs",
-            f"{entry['name']}: {entry['format']}, {_count(entry['subbands'], 'subband')} x "
-            f"{_count(entry['times'], 'time')}, {entry['n_samples']:.0f} samples each",
+            f"{entry['name']}: {entry['format']}, {counted(entry['subbands'], 'subband')} x "
+            f"{counted(entry['times'], 'time')}, {entry['n_samples']:.0f} samples each",
         )
     if rest := found["inputs"][_INPUTS_SHOWN:]:
         yield "", f"and {len(rest)} more"
@@ -78,10 +79,6 @@ def _calibrator_lines(sky: str, calibrators: list[dict[str, Any]]) -> Iterator[t
             f"{c['name']:<{width}}  {c['azimuth_deg']:7.1f}  {c['elevation_deg']:9.1f}  "
             f"{c['power']:10.5g}  {c['expected_gain']:8.3f}",
         )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _between(first: str, last: str) -> str:
