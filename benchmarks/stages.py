@@ -5,9 +5,9 @@ from collections import Counter
 
 from paracal._calibrate import run_calibration
 from paracal._tables import markdown_table
-from paracal_center.job import Monitor
+from paracal_center.job.spec import Monitor
 from paracal_common.options import Options
-from paracal_common.settings import ResourceSettings
+from paracal_common.system.settings import ResourceSettings
 
 
 class StageClock(Monitor):

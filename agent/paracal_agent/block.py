@@ -13,8 +13,7 @@ from paracal_agent.covariances import Covariances
 from paracal_agent.products import Products, sky_covariance, take_products
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
-from paracal_common.messages import ExcludeRequest, Misfit, OpenSolveRequest, SubbandFit
-from paracal_common.signal_model import (
+from paracal_common.model.signal_model import (
     Sources,
     apparent_sky,
     ratio,
@@ -22,6 +21,7 @@ from paracal_common.signal_model import (
     steering,
     wavenumber,
 )
+from paracal_common.steps.messages import ExcludeRequest, Misfit, OpenSolveRequest, SubbandFit
 
 # Weights within this of the noise estimate lose no accuracy, and are not worth a pass to redo.
 _WEIGHT_SLACK = 0.02

@@ -7,7 +7,7 @@ import numpy as np
 
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
-from paracal_common.signal_model import ratio
+from paracal_common.model.signal_model import ratio
 
 # A correlation coefficient cannot exceed 1: anything well past that is corrupt.
 MAX_SQUARED_COHERENCE = 4.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.messages import Entries, SkyGrid
-from paracal_common.signal_model import phasors, steering, unit_vectors
+from paracal_common.model.signal_model import phasors, steering, unit_vectors
+from paracal_common.steps.messages import Entries, SkyGrid
 
 _COLUMN_ENTRIES = 2**19
 # Baselines go to the nearest cell of a grid this much finer than the field needs, which costs a

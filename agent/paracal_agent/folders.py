@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Protocol
 
 from paracal_common.errors import InputError
-from paracal_common.patterns import check_patterns, is_glob, part_matches
+from paracal_common.inputs.patterns import check_patterns, is_glob, part_matches
 
 
 class Folder(Protocol):

@@ -5,10 +5,10 @@ import numpy as np
 from paracal_agent.block import Block
 from paracal_agent.products import local_gain
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Consensus, SmoothGains
-from paracal_common.messages import GainStepResponse
+from paracal_common.model.gain_model import Consensus, SmoothGains
+from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.options import SolveOptions
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.steps.messages import GainStepResponse
 
 # The center's sums of ρ only set the length of its step, so they may be this far out of date.
 _PENALTY_DRIFT = 0.1

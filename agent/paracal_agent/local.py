@@ -19,12 +19,12 @@ from paracal_common.agent_errors import (
     UnknownSolveError,
 )
 from paracal_common.errors import InputError, RunError
-from paracal_common.inputs import Listing
 from paracal_common.limits import MAX_INPUTS, MAX_OPEN_SOLVES, MAX_POLARISATIONS, MAX_SUBBANDS
-from paracal_common.messages import CloseSolveRequest, CloseSolveResponse, OpenSolveRequest
-from paracal_common.observation import Observation
+from paracal_common.model.listing import Listing
+from paracal_common.model.observation import Observation
 from paracal_common.options import Options
-from paracal_common.protocol import Reply, Step
+from paracal_common.steps.messages import CloseSolveRequest, CloseSolveResponse, OpenSolveRequest
+from paracal_common.steps.protocol import Reply, Step
 
 logger = logging.getLogger(__name__)
 

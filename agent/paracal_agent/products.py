@@ -10,7 +10,7 @@ import numpy as np
 
 from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import ratio, squared_modulus
 
 _CACHED_ENTRIES = 2**18
 

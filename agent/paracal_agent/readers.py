@@ -6,10 +6,10 @@ from collections.abc import Hashable, Mapping
 from pathlib import Path
 
 from paracal_agent.folders import Folder
-from paracal_common.formats import open_input
-from paracal_common.formats.memory import MemoryReader
-from paracal_common.inputs import Reader
-from paracal_common.observation import Observation
+from paracal_common.inputs.opening import open_input
+from paracal_common.inputs.readers.memory import MemoryReader
+from paracal_common.model.listing import Reader
+from paracal_common.model.observation import Observation
 from paracal_common.options import ReadOptions
 
 _MOST_KEPT = 1024

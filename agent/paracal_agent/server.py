@@ -8,8 +8,8 @@ from paracal_agent.folders import Folder
 from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
 from paracal_agent.servicer import AgentServicer
-from paracal_common.cores import available_cores
-from paracal_common.settings import ResourceSettings, ServerSettings, setting
+from paracal_common.system.cores import available_cores
+from paracal_common.system.settings import ResourceSettings, ServerSettings, setting
 from paracal_common.wire.answering import Timer
 from paracal_common.wire.serving import Server
 from paracal_common.wire.steps import SERVICE

@@ -6,9 +6,9 @@ from paracal_agent import source_terms
 from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
 from paracal_common.arrays import Array
-from paracal_common.messages import Sector, SkyGrid, SourceStepResponse
-from paracal_common.parts import take
-from paracal_common.signal_model import SHIFT, ratio, squared_modulus
+from paracal_common.model.signal_model import SHIFT, ratio, squared_modulus
+from paracal_common.steps.messages import Sector, SkyGrid, SourceStepResponse
+from paracal_common.steps.parts import take
 
 _IMAGE_HALF_WIDTH = 48
 # Past this many antennas an exact image would cost more than several passes over the data.

@@ -13,13 +13,13 @@ from paracal_agent.block import Block
 from paracal_agent.dictionary import entries_from, strongest_entries
 from paracal_agent.gain_steps import LocalAdmm
 from paracal_agent.resources import Resources
-from paracal_common import messages
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
-from paracal_common.inputs import Reader, Record
 from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, MAX_SUBBANDS
-from paracal_common.parts import in_single_precision, stack, total
-from paracal_common.protocol import Reply, Step
+from paracal_common.model.listing import Reader, Record
+from paracal_common.steps import messages
+from paracal_common.steps.parts import in_single_precision, stack, total
+from paracal_common.steps.protocol import Reply, Step
 
 Result = TypeVar("Result")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from paracal_agent.products import Products
 from paracal_common.arrays import Array
-from paracal_common.signal_model import N_PARAMETERS, ApparentSky, ratio, squared_modulus
+from paracal_common.model.signal_model import N_PARAMETERS, ApparentSky, ratio, squared_modulus
 
 
 def path_gradient(direction: Array, wavenumbers: Array) -> Array:

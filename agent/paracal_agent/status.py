@@ -7,9 +7,9 @@ from importlib.metadata import version
 from paracal_agent.local import LocalAgent
 from paracal_api.v1.status_pb2 import AgentStatus, HeldFile
 from paracal_common.errors import InputError
-from paracal_common.formats import open_input
+from paracal_common.inputs.opening import open_input
 from paracal_common.options import Options
-from paracal_common.printable import printable
+from paracal_common.system.printable import printable
 
 MOST_FILES = 1000
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from paracal_agent.block import Block
 from paracal_agent.sky_steps import SourceTerms, faintest_share, noise_bias, sky_images
-from paracal_common.gain_model import SmoothGains
-from paracal_common.messages import (
+from paracal_common.model.gain_model import SmoothGains
+from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.steps.messages import (
     ErrorSums,
     FinishRequest,
     FinishResponse,
@@ -14,7 +15,6 @@ from paracal_common.messages import (
     OpenSolveResponse,
     SurveyResponse,
 )
-from paracal_common.signal_model import ratio, squared_modulus
 
 
 def opening(block: Block) -> OpenSolveResponse:

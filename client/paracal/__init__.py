@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from paracal_common.errors import InputError as InputError
     from paracal_common.errors import ParacalError as ParacalError
     from paracal_common.errors import RunError as RunError
-    from paracal_common.formats.solution_file import read_solution as read_solution
-    from paracal_common.formats.solution_file import write_solution as write_solution
-    from paracal_common.inputs import Site as Site
-    from paracal_common.observation import ListedSky as ListedSky
-    from paracal_common.observation import Observation as Observation
-    from paracal_common.solution import Solution as Solution
+    from paracal_common.model.listing import Site as Site
+    from paracal_common.model.observation import ListedSky as ListedSky
+    from paracal_common.model.observation import Observation as Observation
+    from paracal_common.solution.file import read_solution as read_solution
+    from paracal_common.solution.file import write_solution as write_solution
+    from paracal_common.solution.whole import Solution as Solution
 
 _EXPORTS = {
     "AgentInfo": "paracal._jobs",
@@ -31,18 +31,18 @@ _EXPORTS = {
     "ExportWarning": "paracal._export.trust",
     "InputError": "paracal_common.errors",
     "Job": "paracal._jobs",
-    "ListedSky": "paracal_common.observation",
-    "Observation": "paracal_common.observation",
+    "ListedSky": "paracal_common.model.observation",
+    "Observation": "paracal_common.model.observation",
     "ParacalError": "paracal_common.errors",
     "RunError": "paracal_common.errors",
-    "Site": "paracal_common.inputs",
-    "Solution": "paracal_common.solution",
+    "Site": "paracal_common.model.listing",
+    "Solution": "paracal_common.solution.whole",
     "calibrate": "paracal._calibrate",
     "export_caltable": "paracal._export.caltable",
     "export_h5parm": "paracal._export.h5parm",
-    "read_solution": "paracal_common.formats.solution_file",
+    "read_solution": "paracal_common.solution.file",
     "write_report": "paracal._report.page",
-    "write_solution": "paracal_common.formats.solution_file",
+    "write_solution": "paracal_common.solution.file",
 }
 __all__ = sorted(_EXPORTS)
 

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 from paracal._files import FileName, check_output, check_sendable, file_names
 from paracal._options import make_options
-from paracal_center.job import InProcessFleet, JobSpec, Monitor
+from paracal_center.job.spec import InProcessFleet, JobSpec, Monitor
 from paracal_common.checked_options import check_options
-from paracal_common.cores import available_cores
 from paracal_common.errors import InputError
-from paracal_common.formats.solution_file import is_solution, read_solution, write_solution
-from paracal_common.observation import Observation
+from paracal_common.model.observation import Observation
 from paracal_common.options import Options
-from paracal_common.printable import printable
-from paracal_common.settings import ResourceSettings
-from paracal_common.solution import Solution
+from paracal_common.solution.file import is_solution, read_solution, write_solution
+from paracal_common.solution.whole import Solution
+from paracal_common.system.cores import available_cores
+from paracal_common.system.printable import printable
+from paracal_common.system.settings import ResourceSettings
 
 if TYPE_CHECKING:
     from paracal._client import Client
@@ -114,7 +114,7 @@ def _in_process(
     from paracal_agent.folders import OwnFiles
     from paracal_agent.local import LocalAgent
     from paracal_agent.resources import Resources
-    from paracal_center.driver import run_job
+    from paracal_center.job.driver import run_job
 
     observations = {}
     if isinstance(inputs, Observation):
@@ -147,8 +147,8 @@ def _on_workers(
         # Imported while the agents start.
         from threadpoolctl import threadpool_limits
 
-        from paracal_center.driver import run_job
-        from paracal_center.fleet import Network, RemoteFleet
+        from paracal_center.job.driver import run_job
+        from paracal_center.remote.fleet import Network, RemoteFleet
         from paracal_common.wire.addresses import parse_address
         from paracal_common.wire.security import Caller
 
@@ -172,8 +172,8 @@ def _on_workers_from_memory(
     resources: ResourceSettings,
     monitor: Monitor,
 ) -> Solution:
-    from paracal_common.formats.memory import MemoryReader
-    from paracal_common.formats.observation_file import write_observation
+    from paracal_common.inputs.readers.memory import MemoryReader
+    from paracal_common.inputs.readers.observation_file import write_observation
 
     MemoryReader(_IN_MEMORY, observation, options)  # refuses bad arrays, under a name that helps
     with tempfile.TemporaryDirectory(prefix="paracal-") as folder:

@@ -15,18 +15,18 @@ from paracal._jobs import AgentInfo, Job, JobState, job_from
 from paracal._options import make_options
 from paracal_api.v1 import center_pb2 as api
 from paracal_api.v1.center_pb2_grpc import CenterServiceStub
-from paracal_common.atomic import atomic_output
 from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError, RunError
 from paracal_common.options import Options
-from paracal_common.settings import ClientSettings
+from paracal_common.system.atomic import atomic_output
+from paracal_common.system.settings import ClientSettings
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.channels import cause_of, open_channel
 from paracal_common.wire.convert import decode, model_struct
 from paracal_common.wire.security import Caller, checked_token
 
 if TYPE_CHECKING:
-    from paracal_common.solution import Solution
+    from paracal_common.solution.whole import Solution
 
 Reply = TypeVar("Reply")
 
@@ -147,7 +147,7 @@ class Client:
 
     def solution(self, job_id: str) -> "Solution":
         """The job's solution, in memory."""
-        from paracal_common.formats.solution_file import read_solution
+        from paracal_common.solution.file import read_solution
 
         with tempfile.TemporaryDirectory(prefix="paracal-") as folder:
             self.download(job_id, Path(folder, "solution.h5"))

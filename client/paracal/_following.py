@@ -2,7 +2,7 @@
 
 from paracal._client import Client
 from paracal._jobs import Job
-from paracal_center.job import Monitor, Progress
+from paracal_center.job.spec import Monitor, Progress
 from paracal_common.errors import InputError, RunError
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from paracal_agent.folders import OwnFiles
+from paracal_center.planning.plan import Plan
+from paracal_center.planning.selection import ranges
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
-from paracal_common.formats import open_input
-from paracal_common.inputs import Listing
+from paracal_common.inputs.opening import open_input
+from paracal_common.model.listing import Listing
 from paracal_common.options import ReadOptions
-from paracal_common.plan import Plan
-from paracal_common.selection import ranges
 from paracal_common.sky.astrometry import format_utc
 
 FORMAT_VERSION = 1

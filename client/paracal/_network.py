@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from paracal_common.cores import ONE_BLAS_THREAD, available_cores
 from paracal_common.errors import RunError
-from paracal_common.settings import ResourceSettings
+from paracal_common.system.cores import ONE_BLAS_THREAD, available_cores
+from paracal_common.system.settings import ResourceSettings
 
 _START_SECONDS = 300
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from paracal_common.checked_options import Model, check_options
-from paracal_common.formats import load_text_file
+from paracal_common.inputs.opening import load_text_file
 from paracal_common.options import TextFile
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from paracal._files import FileName, check_output
 from paracal_common.arrays import Array
-from paracal_common.formats.solution_file import read_solution
-from paracal_common.solution import Solution
+from paracal_common.solution.file import read_solution
+from paracal_common.solution.whole import Solution
 
 
 def open_solution(source: Solution | FileName, output: FileName) -> Solution:

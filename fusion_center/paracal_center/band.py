@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Basis, make_basis
+from paracal_common.model.gain_model import Basis, make_basis
+from paracal_common.model.problem import Problem
+from paracal_common.model.signal_model import SPEED_OF_LIGHT, NominalSky
 from paracal_common.options import Options
-from paracal_common.problem import Problem
-from paracal_common.signal_model import SPEED_OF_LIGHT, NominalSky
 
 LISTED_SECTOR = 0.125
 CATALOGUE_SECTOR = 0.01

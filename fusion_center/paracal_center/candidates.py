@@ -10,7 +10,7 @@ from paracal_center.state import GainModel
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
 from paracal_common.limits import MAX_TERMS
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import ratio, squared_modulus
 
 _STRETCHES = 16
 _USUAL_TERMS = 5

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Basis, Consensus, Curvature, Gradient
-from paracal_common.signal_model import ratio
+from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient
+from paracal_common.model.signal_model import ratio
 
 # A polynomial can mimic a small delay, so a weak prior keeps each delay near the searched one.
 # This is its width, as a phase at the band's edge.

@@ -4,7 +4,7 @@ import numpy as np
 
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import phasors, ratio, squared_modulus
+from paracal_common.model.signal_model import phasors, ratio, squared_modulus
 
 MAX_DELAY_S = 600e-9
 _OVERSAMPLING = 4

@@ -10,10 +10,8 @@ from paracal_center.source_fit import Linearisation
 from paracal_center.state import State
 from paracal_center.uncertainty import SmoothErrors, shared_variance, source_errors
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Consensus, SmoothGains
-from paracal_common.messages import FinishRequest, FinishResponse, join_finishes
-from paracal_common.result import FittedSources, SkyImages
-from paracal_common.signal_model import (
+from paracal_common.model.gain_model import Consensus, SmoothGains
+from paracal_common.model.signal_model import (
     DIRECTION,
     GAIN,
     SHIFT,
@@ -22,6 +20,8 @@ from paracal_common.signal_model import (
     ratio,
     squared_modulus,
 )
+from paracal_common.solution.slot_result import FittedSources, SkyImages
+from paracal_common.steps.messages import FinishRequest, FinishResponse, join_finishes
 
 
 @dataclass(frozen=True)

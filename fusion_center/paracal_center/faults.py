@@ -7,7 +7,7 @@ from paracal_center.screening import INTERFERENCE, Flags
 from paracal_center.smooth_fit import SmoothFit
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import ratio, squared_modulus
 
 NO_SIGNAL = "no sky signal"
 GALAXY = "the station is too few wavelengths across to resolve the Galaxy"

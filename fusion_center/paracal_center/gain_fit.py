@@ -10,9 +10,9 @@ from paracal_center.consensus import (
     delay_prior_weight,
 )
 from paracal_center.state import Change, State
-from paracal_common.gain_model import Consensus, Curvature
-from paracal_common.messages import GainStepRequest, GainStepResponse, Update
-from paracal_common.parts import total
+from paracal_common.model.gain_model import Consensus, Curvature
+from paracal_common.steps.messages import GainStepRequest, GainStepResponse, Update
+from paracal_common.steps.parts import total
 
 _MAX_ROUNDS = 40
 # A step this large, against the gains, changes ρ.

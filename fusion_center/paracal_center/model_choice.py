@@ -11,7 +11,7 @@ from paracal_center.smooth_fit import SmoothFit, align_neighbours
 from paracal_center.state import GainModel
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.signal_model import squared_modulus
+from paracal_common.model.signal_model import squared_modulus
 
 # Misfit, over the noise, at which each subband's own gains become the better estimate. An
 # unmodelled sky scatters those about the truth as well, so it takes more there.

@@ -15,7 +15,7 @@ from paracal_center.thresholding import search_sectors
 from paracal_center.visibility import sightings
 from paracal_center.weak_sources import add_weak_sources, prune, sort_weak_sources
 from paracal_common.arrays import Array
-from paracal_common.signal_model import SHIFT
+from paracal_common.model.signal_model import SHIFT
 
 _ROUGH_ITERATIONS = 12
 _MAX_REVIEWS = 4

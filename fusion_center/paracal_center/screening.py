@@ -7,10 +7,10 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
-from paracal_common.messages import OpenSolveResponse
+from paracal_common.model.problem import Problem
+from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.options import Options
-from paracal_common.problem import Problem
-from paracal_common.signal_model import SPEED_OF_LIGHT
+from paracal_common.steps.messages import OpenSolveResponse
 
 INTERFERENCE = "interference"
 """A later review knows by this reason which subbands it may clear."""

@@ -12,9 +12,9 @@ import numpy as np
 from paracal_center.band import Band, spread
 from paracal_common.arrays import Array
 from paracal_common.errors import ParacalError
-from paracal_common.messages import CloseSolveRequest, ExcludeRequest, OpenSolveRequest
-from paracal_common.parts import stack, take
-from paracal_common.protocol import Agent, Reply, Step
+from paracal_common.steps.messages import CloseSolveRequest, ExcludeRequest, OpenSolveRequest
+from paracal_common.steps.parts import stack, take
+from paracal_common.steps.protocol import Agent, Reply, Step
 
 Rows = TypeVar("Rows")
 

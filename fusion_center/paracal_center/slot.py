@@ -14,11 +14,10 @@ from paracal_center.start import Start
 from paracal_center.state import State
 from paracal_center.verdict import find_notes, find_reasons
 from paracal_center.visibility import sightings
-from paracal_common.assembly import failed_slot
+from paracal_common.model.problem import Problem
 from paracal_common.options import Options
-from paracal_common.problem import Problem
-from paracal_common.protocol import Agent
-from paracal_common.result import SlotResult
+from paracal_common.solution.slot_result import SlotResult, failed_slot
+from paracal_common.steps.protocol import Agent
 
 _NO_DATA = "No subband holds usable data. Check that the antennas were on, and what was flagged."
 

@@ -13,8 +13,8 @@ from paracal_center.consensus import (
 from paracal_center.state import GainModel
 from paracal_center.survey import Survey
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Basis, Consensus, Curvature, Gradient, SmoothGains
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient, SmoothGains
+from paracal_common.model.signal_model import ratio, squared_modulus
 
 _MAX_ITERATIONS = 30
 _MAX_DELAY_STEP_RAD = 0.5

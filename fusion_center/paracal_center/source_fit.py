@@ -12,9 +12,17 @@ import numpy as np
 from paracal_center.band import Band
 from paracal_center.state import Change, State
 from paracal_common.arrays import Array
-from paracal_common.messages import SourceStepRequest
-from paracal_common.parts import total
-from paracal_common.signal_model import DIRECTION, GAIN, N_PARAMETERS, SHIFT, SLOPE, Sources, ratio
+from paracal_common.model.signal_model import (
+    DIRECTION,
+    GAIN,
+    N_PARAMETERS,
+    SHIFT,
+    SLOPE,
+    Sources,
+    ratio,
+)
+from paracal_common.steps.messages import SourceStepRequest
+from paracal_common.steps.parts import total
 
 # Ratios of highest to lowest frequency that tell a slope, or a shift from a direction.
 _SLOPE_BAND = 1.3

@@ -18,8 +18,8 @@ from paracal_center.state import COLD_ITERATIONS, PER_SUBBAND, GainModel, State
 from paracal_center.survey import take_survey
 from paracal_center.thresholding import search_sectors
 from paracal_center.visibility import ALIGNED, Sightings, phase_alignment, sightings
-from paracal_common.gain_model import Consensus
-from paracal_common.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
+from paracal_common.model.gain_model import Consensus
+from paracal_common.model.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
 
 _BRIEF = Tolerance(in_sigma=0.5, relative=0.02)
 _BRIEF_ITERATIONS = 8

@@ -9,9 +9,9 @@ import numpy as np
 from paracal_center.band import Band
 from paracal_center.session import Session
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Consensus
-from paracal_common.messages import Misfit, StartGainsRequest, Update
-from paracal_common.signal_model import Sources
+from paracal_common.model.gain_model import Consensus
+from paracal_common.model.signal_model import Sources
+from paracal_common.steps.messages import Misfit, StartGainsRequest, Update
 
 COLD_ITERATIONS = 8
 _EXACT_SHARE = 0.25

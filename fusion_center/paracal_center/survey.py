@@ -10,8 +10,8 @@ import numpy as np
 
 from paracal_center.state import State
 from paracal_common.arrays import Array
-from paracal_common.messages import SubbandFit, SurveyRequest, join_surveys
-from paracal_common.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.steps.messages import SubbandFit, SurveyRequest, join_surveys
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from paracal_center.source_fit import source_residual
 from paracal_center.state import State
 from paracal_center.top_k import largest_sums
 from paracal_common.arrays import Array
-from paracal_common.messages import (
+from paracal_common.model.signal_model import GAIN, SHIFT
+from paracal_common.steps.messages import (
     CorrelateRequest,
     Entries,
     FetchCorrelationsRequest,
@@ -18,7 +19,6 @@ from paracal_common.messages import (
     SkyGrid,
     Update,
 )
-from paracal_common.signal_model import GAIN, SHIFT
 
 SEARCH_SUBBANDS = 16
 _STRONGEST = 64

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.messages import Entries
+from paracal_common.steps.messages import Entries
 
 Fetch = Callable[[Sequence[Array | float | None]], list[Entries]]
 """Asks each agent for the entries at some indices, or at or above a level; None skips it."""

@@ -14,9 +14,8 @@ from paracal_center.consensus import NormalEquations, delay_prior_weight
 from paracal_center.source_fit import Linearisation, stable_inverse
 from paracal_center.state import GainModel
 from paracal_common.arrays import Array
-from paracal_common.gain_model import SmoothGains, real_product
-from paracal_common.messages import ErrorSums
-from paracal_common.signal_model import (
+from paracal_common.model.gain_model import SmoothGains, real_product
+from paracal_common.model.signal_model import (
     GAIN,
     N_PARAMETERS,
     SHIFT,
@@ -24,6 +23,7 @@ from paracal_common.signal_model import (
     squared_modulus,
     wavenumber,
 )
+from paracal_common.steps.messages import ErrorSums
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from paracal_center.source_fit import apparent_power
 from paracal_center.state import State
 from paracal_common.arrays import Array
-from paracal_common.signal_model import GAIN, SLOPE, ratio
+from paracal_common.model.signal_model import GAIN, SLOPE, ratio
 
 # A calibrator should be seen if its expected power stands this far above its error...
 _EXPECTED_SIGMA = 8.0

@@ -15,8 +15,8 @@ from paracal_center.thresholding import (
     square_grid,
 )
 from paracal_common.arrays import Array
-from paracal_common.messages import SkyGrid
-from paracal_common.signal_model import DIRECTION, GAIN, N_PARAMETERS, SHIFT, apparent_sky
+from paracal_common.model.signal_model import DIRECTION, GAIN, N_PARAMETERS, SHIFT, apparent_sky
+from paracal_common.steps.messages import SkyGrid
 
 DETECTION_SIGMA = 6.0
 _KEEP_SIGMA = 4.0

@@ -3,11 +3,11 @@
 import h5py
 import numpy as np
 
-from paracal_common.formats import open_input
-from paracal_common.inputs import ListedSky, Site
-from paracal_common.observation import Observation
+from paracal_center.planning.plan import make_plan
+from paracal_common.inputs.opening import open_input
+from paracal_common.model.listing import ListedSky, Site
+from paracal_common.model.observation import Observation
 from paracal_common.options import ReadOptions
-from paracal_common.plan import make_plan
 
 EXLOO = Site(52.915, 6.870, 50.0)
 STAMP = "20230111_072042"

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from paracal_common.errors import InputError
-from paracal_common.formats import load_text_file
-from paracal_common.formats.antenna_table import parse_antenna_table
+from paracal_common.inputs.antenna_table import parse_antenna_table
+from paracal_common.inputs.opening import load_text_file
 
 POSITIONS = [[1.5, -2.25, 0.125], [-3, 4, 0]]
 

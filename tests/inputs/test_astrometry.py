@@ -7,7 +7,7 @@ from astropy.time import Time
 from astropy.utils import iers
 from inputs.station_files import EXLOO, STAMP_UNIX_S
 
-from paracal_common.inputs import Pointing, Site
+from paracal_common.model.listing import Pointing, Site
 from paracal_common.sky.catalogue import catalogue
 from paracal_common.sky.placed import directions, place
 

@@ -5,8 +5,8 @@ import pytest
 from inputs.station_files import STAMP, hermitian, observation, write_xst
 
 from paracal.cli import main
-from paracal_common.formats.observation_file import write_observation
-from paracal_common.inputs import ListedSky
+from paracal_common.inputs.readers.observation_file import write_observation
+from paracal_common.model.listing import ListedSky
 
 
 def inspect(capsys, *arguments):

@@ -6,8 +6,8 @@ import pytest
 from inputs.station_files import STAMP, STAMP_UNIX_S, hermitian, plan_of, reader, write_xst
 
 from paracal_common.errors import InputError
-from paracal_common.formats import load_text_file
-from paracal_common.formats.lofar_layout import _database
+from paracal_common.inputs.lofar_layout import _database
+from paracal_common.inputs.opening import load_text_file
 
 ONLY = np.array([0])
 SPARSE = {"station": "CS002", "antenna_set": "LBA_SPARSE_EVEN"}

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from inputs.station_files import EXLOO, observation, reader, write_by_hand
 
 from paracal_common.errors import InputError
-from paracal_common.formats.memory import MemoryReader
-from paracal_common.formats.observation_file import read_observation, write_observation
-from paracal_common.inputs import ListedSky
+from paracal_common.inputs.readers.memory import MemoryReader
+from paracal_common.inputs.readers.observation_file import read_observation, write_observation
+from paracal_common.model.listing import ListedSky
 from paracal_common.options import ReadOptions
 
 

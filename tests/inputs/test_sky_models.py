@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from inputs.station_files import EXLOO
 
 from paracal_common.errors import InputError
-from paracal_common.formats.makesourcedb import parse_sky_model
-from paracal_common.inputs import Station
 from paracal_common.limits import MAX_CALIBRATOR_COMPONENTS
+from paracal_common.model.listing import Station
 from paracal_common.sky.astrometry import unit_vector
+from paracal_common.sky.makesourcedb import parse_sky_model
 from paracal_common.sky.model import model_calibrators, spectrum
 
 FORMAT = (

@@ -6,7 +6,7 @@ from astropy.io import fits
 from inputs.station_files import covariances, hermitian, plan_of, reader, write_ska_low
 
 from paracal_common.errors import InputError
-from paracal_common.formats import load_text_file
+from paracal_common.inputs.opening import load_text_file
 from paracal_common.options import TextFile
 
 TABLE = TextFile(name="t.csv", text="name,E,N,U,flagged\na,0,0,0,no\nb,5,0,0,yes\nc,0,5,0,no")

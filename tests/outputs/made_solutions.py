@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from paracal_common.assembly import SolutionAssembler
-from paracal_common.inputs import Site, Station
+from paracal_center.job.assembly import SolutionAssembler
+from paracal_common.model.listing import Site, Station
 from paracal_common.options import Options
-from paracal_common.result import FittedSources, SkyImages, SlotResult
+from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
 
 SUBBAND_HZ = 195_312.5
 START_UNIX_S = 1_673_421_642.0

@@ -16,7 +16,7 @@ import numpy as np
 
 import paracal
 from paracal.simulation import simulate
-from paracal_common.formats.observation_file import write_observation
+from paracal_common.inputs.readers.observation_file import write_observation
 
 PARACAL = [sys.executable, "-m", "paracal"]
 PATIENCE = 90

@@ -11,13 +11,14 @@ from rig import assert_same_answer, small, write_part
 from paracal_agent.folders import DataFolder
 from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
-from paracal_center.driver import run_job
-from paracal_center.fleet import Network, RemoteFleet
-from paracal_center.job import InProcessFleet, JobSpec
-from paracal_common import limits, messages
+from paracal_center.job.driver import run_job
+from paracal_center.job.spec import InProcessFleet, JobSpec
+from paracal_center.remote.fleet import Network, RemoteFleet
+from paracal_common import limits
 from paracal_common.errors import InputError, RunError
-from paracal_common.inputs import Record
+from paracal_common.model.listing import Record
 from paracal_common.options import Options, TextFile
+from paracal_common.steps import messages
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.security import Caller
 
@@ -198,7 +199,7 @@ def test_a_file_that_changes_between_jobs_is_read_anew(agent, folder):
 
 
 def test_an_agent_of_another_release_is_not_used(address, monkeypatch):
-    monkeypatch.setattr("paracal_center.remote.RELEASE", ("paracal-release", "0.0.0"))
+    monkeypatch.setattr("paracal_center.remote.agent.RELEASE", ("paracal-release", "0.0.0"))
     with (
         RemoteFleet(Network((address,), Caller())) as fleet,
         pytest.raises(RunError, match=r"is not an agent of paracal 0\.0\.0 \(it runs paracal"),

@@ -15,16 +15,16 @@ from paracal_agent.folders import DataFolder
 from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
-from paracal_center import driver
-from paracal_center.fleet import Network, RemoteFleet
-from paracal_center.holdings import Holdings, combine, deal
-from paracal_center.job import JobSpec
+from paracal_center.job import driver
+from paracal_center.job.holdings import Holdings, combine, deal
+from paracal_center.job.spec import JobSpec
+from paracal_center.remote.fleet import Network, RemoteFleet
 from paracal_common.agent_errors import AgentLostError
-from paracal_common.cores import available_cores
-from paracal_common.formats.memory import MemoryReader
-from paracal_common.inputs import Record
+from paracal_common.inputs.patterns import matches
+from paracal_common.inputs.readers.memory import MemoryReader
+from paracal_common.model.listing import Record
 from paracal_common.options import Options
-from paracal_common.patterns import matches
+from paracal_common.system.cores import available_cores
 from paracal_common.wire.addresses import Address
 from paracal_common.wire.security import Caller
 

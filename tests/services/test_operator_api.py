@@ -16,7 +16,7 @@ from rig import assert_same_answer, run, until, write_part
 import paracal
 from paracal_api.v1 import center_pb2 as api
 from paracal_api.v1.center_pb2_grpc import CenterServiceStub
-from paracal_center.runner import MOST_FRUITLESS_STARTS
+from paracal_center.service.runner import MOST_FRUITLESS_STARTS
 from paracal_common import limits
 
 pytestmark = pytest.mark.xdist_group("operator api")

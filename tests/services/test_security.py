@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from rig import assert_same_answer, free_port, run, write_part
 
 import paracal
-from paracal_common.settings import ServerSettings
+from paracal_common.system.settings import ServerSettings
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.security import Caller, server_credentials
 

@@ -12,11 +12,11 @@ from hypothesis.extra import numpy as arrays
 from pydantic import BaseModel
 
 from paracal_api.v1 import agent_pb2, inputs_pb2
-from paracal_common import messages
 from paracal_common.errors import InputError
-from paracal_common.inputs import Listing, Site, Station
+from paracal_common.model.listing import Listing, Site, Station
 from paracal_common.options import Options, TextFile
-from paracal_common.protocol import Step
+from paracal_common.steps import messages
+from paracal_common.steps.protocol import Step
 from paracal_common.wire import chunks
 from paracal_common.wire.convert import decode, encode, fields_of, struct_values
 from paracal_common.wire.steps import STEPS

@@ -5,9 +5,9 @@ import pytest
 from toy_station import gain_error, make_toy, rms
 
 import paracal
-from paracal_common.formats.memory import MemoryReader
+from paracal_center.planning.plan import make_plan
+from paracal_common.inputs.readers.memory import MemoryReader
 from paracal_common.options import Options
-from paracal_common.plan import make_plan
 
 NORTH_AT_DAWN = {"site": (52.9, 6.87, 10.0), "time": 1673421642.0, "mhz": 55, "radius_m": 40}
 SOUTH_AT_NOON = {"site": (-26.7, 116.67, 360.0), "time": 1673410842.0, "mhz": 159, "radius_m": 19}

@@ -8,8 +8,8 @@ from toy_station import complex_normal
 
 from paracal_center.consensus import NormalEquations, consensus_step
 from paracal_center.top_k import largest_sums
-from paracal_common.gain_model import Consensus, SmoothGains, make_basis
-from paracal_common.messages import Entries
+from paracal_common.model.gain_model import Consensus, SmoothGains, make_basis
+from paracal_common.steps.messages import Entries
 
 FREQUENCY_HZ = np.array([18, 20, 22, 26, 30, 31, 38, 42]) * 1e6
 

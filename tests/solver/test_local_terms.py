@@ -8,7 +8,7 @@ from paracal_agent import source_terms
 from paracal_agent.covariances import Whitened
 from paracal_agent.dictionary import beam_correlations, gridded_image
 from paracal_agent.products import local_gain, take_products
-from paracal_common.signal_model import NominalSky, Sources, apparent_sky, steering
+from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky, steering
 
 ANTENNAS = 9
 WAVENUMBERS = np.array([0.8, 1.3])

@@ -12,7 +12,7 @@ from paracal.cli import main
 from paracal.simulation import Truth, measure_errors, read_truth, simulate
 from paracal.simulation.wishart import sample_covariance
 from paracal_common.errors import InputError
-from paracal_common.formats.observation_file import read_observation
+from paracal_common.inputs.readers.observation_file import read_observation
 
 
 def run(*arguments):

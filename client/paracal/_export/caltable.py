@@ -12,11 +12,11 @@ from paracal._export.trust import trusted_slots, warn_caller
 from paracal._files import FileName
 from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
-from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
-from paracal_common.formats.lofar_settings import SUBBANDS, Receiver
-from paracal_common.inputs import Station
-from paracal_common.solution import Solution, index_ranges
+from paracal_common.inputs.lofar_settings import SUBBANDS, Receiver
+from paracal_common.model.listing import Station
+from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.system.atomic import atomic_output
 
 _STATION_RCUS = (96, 192)
 _LARGEST_ENTRY = 4.0

@@ -5,7 +5,7 @@ import numpy as np
 from paracal._solutions import usable_gains
 from paracal_common.arrays import Array
 from paracal_common.medians import median
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
 
 _CUTOFF = 4.0
 """Distance from the median, in RMS errors, at which a slot's weight reaches zero."""

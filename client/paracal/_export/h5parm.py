@@ -10,10 +10,10 @@ from paracal._export.trust import trusted_slots, warn_caller
 from paracal._files import FileName
 from paracal._solutions import open_solution, slot_times, usable_gains
 from paracal_common.arrays import Array
-from paracal_common.formats.hdf5_output import hdf5_output
-from paracal_common.inputs import Station
+from paracal_common.model.listing import Station
 from paracal_common.sky.earth import local_axes
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
+from paracal_common.system.hdf5_output import hdf5_output
 
 _UNIX_EPOCH_MJD_S = 40587 * 86400.0
 _BLOCK_ENTRIES = 2**20

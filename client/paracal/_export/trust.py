@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.solution import Solution, index_ranges
+from paracal_common.solution.whole import Solution, index_ranges
 
 
 class ExportWarning(UserWarning):

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from paracal_common.printable import printable
+from paracal_common.system.printable import printable
 
 COLOURS = ("#0b6fb8", "#d9730d", "#12866a", "#a855a0", "#6b5b2e", "#56b4e9")
 GREY = "#8a94a0"

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from paracal._report.drawing import COLOURS, GREY, POOR, embed, label, panels
 from paracal._report.view import SlotView
 from paracal_common.arrays import Array
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
 
 _OUTER_RESIDUALS = ("gain", "sources", "noise", "parameters")
 _SHIFTS_SHOWN = len(COLOURS)

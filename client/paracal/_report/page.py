@@ -17,11 +17,11 @@ from paracal._report.sky_figure import is_coarse, sky_figure
 from paracal._report.view import SlotView, counted, megahertz, percent
 from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
-from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
 from paracal_common.medians import median
-from paracal_common.printable import printable
-from paracal_common.solution import Solution, index_ranges
+from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.system.atomic import atomic_output
+from paracal_common.system.printable import printable
 
 _MOST_IMAGED_SLOTS = 3
 _MOST_POOR_SLOTS = 2

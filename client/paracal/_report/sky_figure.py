@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 from paracal._report.drawing import GREY, embed, label, panels
 from paracal._report.view import SlotView
 from paracal_common.arrays import Array
-from paracal_common.signal_model import SPEED_OF_LIGHT
+from paracal_common.model.signal_model import SPEED_OF_LIGHT
 
 _MARK = "#7df9ff"
 _SEEN_SIGMA = 5

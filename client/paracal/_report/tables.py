@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from paracal._report.view import ABSENT, SlotView, counted, measured, megahertz, percent
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
 
 
 class Table(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from paracal._solutions import usable_gains
 from paracal_common.arrays import Array
 from paracal_common.medians import median
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
 
 ABSENT = "–"
 

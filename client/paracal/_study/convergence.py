@@ -19,14 +19,14 @@ from paracal_agent.resources import Resources
 from paracal_center.algorithm import Tolerance, calibrate
 from paracal_center.band import make_band
 from paracal_center.gain_fit import GainFit
+from paracal_center.planning.plan import make_plan
 from paracal_center.session import RoundCounter, Session
 from paracal_center.state import GainModel, State
 from paracal_center.thresholding import search_sectors
 from paracal_common.arrays import Array
-from paracal_common.gain_model import Consensus
+from paracal_common.model.gain_model import Consensus
+from paracal_common.model.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
 from paracal_common.options import Options
-from paracal_common.plan import make_plan
-from paracal_common.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
 
 _LOCAL_ITERATIONS = 15
 _ADMM_ROUNDS = 30

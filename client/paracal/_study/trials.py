@@ -17,8 +17,8 @@ from paracal.bounds import bound
 from paracal.simulation import Errors, Truth, measure_errors, simulate
 from paracal.simulation.errors import align_phase
 from paracal_common.arrays import Array
-from paracal_common.cores import available_cores
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
+from paracal_common.system.cores import available_cores
 
 Settings = Mapping[str, Any]
 

@@ -23,7 +23,7 @@ from paracal._study.trials import (
     rmse,
 )
 from paracal._tables import PARAMETER_LABELS, markdown_table
-from paracal_common.atomic import atomic_output
+from paracal_common.system.atomic import atomic_output
 
 _INTRODUCTION = """\
 # The paper's experiments

@@ -15,8 +15,8 @@ from typing import Annotated
 import typer
 
 from paracal.cli._terminal import say
-from paracal_common.cores import ONE_BLAS_THREAD
 from paracal_common.errors import InputError, RunError
+from paracal_common.system.cores import ONE_BLAS_THREAD
 
 COMMANDS = {
     "calibrate": "Solve for a station's gains.",

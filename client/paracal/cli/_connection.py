@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from paracal_common.settings import CENTER_ADDRESS, ClientSettings, setting
+from paracal_common.system.settings import CENTER_ADDRESS, ClientSettings, setting
 
 if TYPE_CHECKING:
     from paracal._client import Client

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from paracal.cli._terminal import say
-from paracal_center.job import Monitor, Progress
-from paracal_common.printable import printable
+from paracal_center.job.spec import Monitor, Progress
+from paracal_common.system.printable import printable
 
 _SECONDS_BETWEEN_LINES = 5.0
 

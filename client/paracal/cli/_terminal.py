@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from paracal_common.printable import printable
+from paracal_common.system.printable import printable
 
 
 def say(message: str) -> None:

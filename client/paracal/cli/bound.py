@@ -45,7 +45,7 @@ def command(
 
     columns = {}
     if solution is not None:
-        from paracal_common.formats.solution_file import read_solution
+        from paracal_common.solution.file import read_solution
 
         solved = read_solution(solution)
         try:

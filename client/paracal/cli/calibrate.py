@@ -19,9 +19,9 @@ from paracal.cli._flags import with_options
 from paracal.cli._progress import progress_display
 from paracal.cli._terminal import counted
 from paracal_common.options import Options
-from paracal_common.printable import printable
-from paracal_common.settings import ResourceSettings
-from paracal_common.solution import Solution
+from paracal_common.solution.whole import Solution
+from paracal_common.system.printable import printable
+from paracal_common.system.settings import ResourceSettings
 
 _MOST_NAMES = 12
 

@@ -3,7 +3,7 @@
 import os
 
 from paracal.cli._flags import with_options
-from paracal_center.server import CenterSettings, serve_center
+from paracal_center.service.server import CenterSettings, serve_center
 
 
 @with_options(CenterSettings, "settings")

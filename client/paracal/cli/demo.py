@@ -13,8 +13,8 @@ from paracal._tables import PARAMETER_LABELS, markdown_table
 from paracal.bounds import bound
 from paracal.cli._terminal import say
 from paracal.simulation import measure_errors, simulate
-from paracal_common.formats.observation_file import write_observation
-from paracal_common.observation import Observation
+from paracal_common.inputs.readers.observation_file import write_observation
+from paracal_common.model.observation import Observation
 
 _AGENTS = 3
 

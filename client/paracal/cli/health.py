@@ -8,7 +8,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from paracal.cli._flags import with_options
 from paracal_common.errors import RunError
-from paracal_common.settings import ClientSettings
+from paracal_common.system.settings import ClientSettings
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.channels import cause_of, open_channel
 from paracal_common.wire.security import Caller

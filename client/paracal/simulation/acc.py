@@ -14,8 +14,8 @@ from paracal.simulation.radio_sky import PIVOT_HZ, Population, bright_sources, u
 from paracal.simulation.truth import SPEED_OF_LIGHT, steering
 from paracal.simulation.wishart import sample_covariance
 from paracal_common.arrays import Array
-from paracal_common.atomic import atomic_output
-from paracal_common.inputs import Site
+from paracal_common.model.listing import Site
+from paracal_common.system.atomic import atomic_output
 
 N_SUBBANDS = 512
 SUBBAND_HZ = 195_312.5

@@ -9,9 +9,9 @@ from paracal.simulation.draw import draw_truth
 from paracal.simulation.scenario import make_scenario
 from paracal.simulation.truth import Truth, add_truth
 from paracal.simulation.wishart import hermitian, sample_covariance
-from paracal_common.atomic import atomic_output
 from paracal_common.errors import InputError
-from paracal_common.observation import ListedSky, Observation
+from paracal_common.model.observation import ListedSky, Observation
+from paracal_common.system.atomic import atomic_output
 
 
 class Simulation(NamedTuple):
@@ -22,7 +22,7 @@ class Simulation(NamedTuple):
 
     def write(self, path: str | Path) -> None:
         """Write an observation file that also holds the truth."""
-        from paracal_common.formats.observation_file import write_observation
+        from paracal_common.inputs.readers.observation_file import write_observation
 
         with atomic_output(Path(path)) as scratch:
             write_observation(scratch, self.observation)

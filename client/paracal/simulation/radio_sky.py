@@ -6,7 +6,7 @@ import erfa
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.inputs import Site
+from paracal_common.model.listing import Site
 
 PIVOT_HZ = 50e6
 

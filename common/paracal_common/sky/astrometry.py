@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.inputs import Site
+from paracal_common.model.listing import Site
 from paracal_common.sky.earth import local_axes
 
 UNIX_EPOCH_JD = 2440587.5

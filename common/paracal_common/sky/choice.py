@@ -6,7 +6,7 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
-from paracal_common.inputs import Listing, Pointing, Station
+from paracal_common.model.listing import Listing, Pointing, Station
 from paracal_common.options import ReadOptions
 from paracal_common.sky.astrometry import unit_vector
 from paracal_common.sky.catalogue import catalogue
@@ -36,7 +36,7 @@ def choose_calibrators(
             "on its sky. Give --site=LAT,LON,HEIGHT."
         )
     if options.sky is not None:
-        from paracal_common.formats.makesourcedb import parse_sky_model
+        from paracal_common.sky.makesourcedb import parse_sky_model
         from paracal_common.sky.model import model_calibrators
 
         texts = (options.sky.text, *(listing.sky_model for listing in listings))

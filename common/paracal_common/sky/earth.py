@@ -3,7 +3,7 @@
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.inputs import Site
+from paracal_common.model.listing import Site
 
 
 def local_axes(site: Site) -> Array:

@@ -10,10 +10,10 @@ from numpy.polynomial import hermite_e, polynomial
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
-from paracal_common.formats.makesourcedb import Component
-from paracal_common.inputs import Pointing, Station
 from paracal_common.limits import MAX_CALIBRATOR_COMPONENTS
+from paracal_common.model.listing import Pointing, Station
 from paracal_common.sky.astrometry import apparent_enu, unit_vector
+from paracal_common.sky.makesourcedb import Component
 from paracal_common.sky.placed import LIGHT_M_PER_S, response
 from paracal_common.sky.sources import Calibrator
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.inputs import Pointing, Site
-from paracal_common.problem import Sky
+from paracal_common.model.listing import Pointing, Site
+from paracal_common.model.problem import Sky
 from paracal_common.sky.astrometry import apparent_enu, sky_rotation, unit_vector
 from paracal_common.sky.sources import Calibrator
 

@@ -11,7 +11,7 @@ from typing import Any
 import grpc
 
 from paracal_common.errors import InputError
-from paracal_common.settings import ClientSettings, ServerSettings
+from paracal_common.system.settings import ClientSettings, ServerSettings
 from paracal_common.wire.addresses import Address
 
 _SHORTEST_TOKEN = 16

@@ -15,8 +15,8 @@ from grpc_reflection.v1alpha import reflection
 
 from paracal_common.errors import RunError
 from paracal_common.limits import MAX_MESSAGE_BYTES
-from paracal_common.printable import printable
-from paracal_common.settings import ServerSettings
+from paracal_common.system.printable import printable
+from paracal_common.system.settings import ServerSettings
 from paracal_common.wire.addresses import Address, parse_address
 from paracal_common.wire.security import TokenCheck, configured_token, server_credentials
 

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 from paracal_api.v1 import agent_pb2
-from paracal_common import messages
+from paracal_common.steps import messages
 
 SERVICE = agent_pb2.DESCRIPTOR.services_by_name["AgentService"]
 RELEASE = ("paracal-release", version("paracal"))

@@ -1,0 +1,1 @@
+"""Input files: how they are found, opened safely and recognised."""

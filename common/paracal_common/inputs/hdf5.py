@@ -1,0 +1,148 @@
+"""Guarded access to an HDF5 input: no way out of the data folder, no unbounded allocation."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.inputs.files import InputFile
+
+_MAX_LINKS = 16
+_MAX_CHUNK_BYTES = 2**30
+_MAX_NAME_BYTES = 4096
+
+
+@contextmanager
+def open_hdf5(file: InputFile) -> Iterator["Hdf5"]:
+    """Open a file, and report whatever the HDF5 library finds wrong with it as bad input."""
+    try:
+        with ExitStack() as stack:
+            yield Hdf5(file, stack)
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        if "truncated" in str(error):
+            raise file.error("is cut off. Copy it again.") from error
+        if isinstance(error, BlockingIOError):
+            raise file.error("is still being written. Run again once it is closed.") from error
+        raise file.error(f"is a damaged or cut-off HDF5 file ({error}). Copy it again.") from error
+
+
+def as_text(value: object) -> str:
+    """An HDF5 string of any kind, alone or in an array of one."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode().strip()
+    return ""
+
+
+class Hdf5:
+    """An open HDF5 input."""
+
+    def __init__(self, file: InputFile, stack: ExitStack) -> None:
+        self.file = file
+        self._stack = stack
+        self._top = self._open(file)
+
+    def _open(self, file: InputFile) -> Any:
+        with file.descriptor():
+            return self._stack.enter_context(h5py.File(file.real_path, "r"))
+
+    def names(self) -> list[str]:
+        return [name for name in self._top if isinstance(name, str)]
+
+    def _walk(self, path: str) -> tuple[Any, InputFile]:
+        """Follow links one at a time, so that the library never opens a file unchecked."""
+        node, file, parts, links = self._top, self.file, path.split("/"), 0
+        while parts:
+            part = parts.pop(0)
+            if part in ("", "."):
+                continue
+            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None, file
+            if isinstance(link, h5py.HardLink):
+                node = node[part]
+                continue
+            links += 1
+            if links > _MAX_LINKS:
+                raise self.file.error(f"'{path}' is a loop of links. Write the file again.")
+            if isinstance(link, h5py.ExternalLink):
+                name = f"{self.file.name}: its external link '{path}'"
+                file = InputFile(file.real_path.parent / link.filename, name, file.root)
+                node = self._open(file)
+            elif link.path.startswith("/"):
+                node = node.file
+            parts = link.path.split("/") + parts
+        return node, file
+
+    def has(self, path: str) -> bool:
+        return self._walk(path)[0] is not None
+
+    def dataset(self, path: str) -> Any:
+        node = self._walk(path)[0]
+        if not isinstance(node, h5py.Dataset):
+            raise self.file.error(f"has no dataset '{path}'. Write the file again with it.")
+        if self.file.root is not None and (node.is_virtual or node.external):
+            raise self.file.error(
+                f"'{path}' is virtual or stored in other files, which could lie outside the data "
+                "folder. Copy the data into the file itself."
+            )
+        if node.chunks and math.prod(node.chunks) * node.dtype.itemsize > _MAX_CHUNK_BYTES:
+            raise self.file.error(f"'{path}' has chunks past the limit of 1 GiB. Rechunk it.")
+        return node
+
+    def location(self, path: str) -> tuple[InputFile, int] | None:
+        """The file and offset of a dataset that is stored as NumPy would hold it."""
+        dataset = self.dataset(path)
+        layout = dataset.id.get_create_plist().get_layout()
+        if layout != h5py.h5d.CONTIGUOUS or dataset.external or not dataset.id.get_storage_size():
+            return None
+        if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+            return None
+        return self._walk(path)[1], dataset.id.get_offset()
+
+    def numbers(self, path: str, shape: tuple[int, ...], axes: str) -> Array:
+        """Load a real dataset, once its shape is known to be the expected one."""
+        dataset = self.dataset(path)
+        if dataset.shape != shape:
+            raise self.file.error(
+                f"'{path}' has shape {dataset.shape}, but must be ({axes}) = {shape}. "
+                "Write it again in that shape."
+            )
+        if dataset.dtype.kind not in "fiu":
+            raise self.file.error(f"'{path}' holds {dataset.dtype}. Store real numbers.")
+        return np.asarray(dataset[()], np.float64)
+
+    def strings(self, path: str, most: int) -> tuple[str, ...]:
+        dataset = self.dataset(path)
+        if len(dataset.shape or ()) != 1 or h5py.check_string_dtype(dataset.dtype) is None:
+            raise self.file.error(f"'{path}' is not a list of text. Store one name an entry.")
+        if len(dataset) > most or dataset.dtype.itemsize > _MAX_NAME_BYTES:
+            raise self.file.error(
+                f"'{path}' is past the limit of {most} names of {_MAX_NAME_BYTES} bytes. "
+                "Shorten it."
+            )
+        return tuple(as_text(name) for name in dataset[()])
+
+    def attribute(self, key: str, path: str = "/") -> Any:
+        node = self._walk(path)[0]
+        value = None if node is None else node.attrs.get(key)
+        return None if isinstance(value, h5py.Empty) else value
+
+    def text(self, key: str, path: str = "/") -> str:
+        return as_text(self.attribute(key, path))
+
+    def number(self, key: str, path: str = "/") -> float | None:
+        value = self.attribute(key, path)
+        if value is None:
+            return None
+        value = np.asarray(value)
+        if value.size != 1 or value.dtype.kind not in "fiu" or not np.isfinite(value).all():
+            raise self.file.error(f"its attribute {key} is not one finite number. Correct it.")
+        return float(value.item())

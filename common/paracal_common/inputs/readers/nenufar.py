@@ -1,0 +1,166 @@
+"""NenuFAR's cross-correlation statistics (XST, FITS)."""
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.errors import InputError
+from paracal_common.inputs import matrices
+from paracal_common.inputs.files import InputFile
+from paracal_common.inputs.overrides import with_options
+from paracal_common.model.listing import Listing, Pointing, Station
+from paracal_common.options import ReadOptions
+from paracal_common.sky.astrometry import UNIX_EPOCH_JD
+from paracal_common.sky.earth import is_geocentric, to_local
+
+_SUBBAND_WIDTH_HZ = 195_312.5
+_MINI_ARRAY_M = 25.0
+_MAX_SETUP_BYTES = 2**20
+_STORED = np.dtype(">c8")
+_warnings_lock = threading.Lock()
+
+
+class NenufarReader:
+    """Each row holds one time: a lower triangle for each of its subbands, which may change."""
+
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
+        from astropy.io import fits
+
+        self._file, self._conjugate = file, options.conjugate
+        try:
+            with (
+                _warnings_lock,
+                warnings.catch_warnings(action="ignore"),  # Its faults are reported below.
+                file.descriptor() as descriptor,
+                open(descriptor, "rb", closefd=False) as stream,
+                fits.open(stream, memmap=False) as hdus,
+            ):
+                listing = self._list(hdus, options)
+        except InputError:
+            raise
+        except Exception as error:  # astropy meets a damaged header with errors of any kind.
+            raise file.error(
+                f"is cut off, damaged or not a NenuFAR XST file ({error}). Copy it again."
+            ) from error
+        self.listing = with_options(listing, options, file.root)
+
+    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+        size = len(self.listing.station.antenna_names)
+        block = np.empty((len(subbands), size, size), np.complex64)
+        both = np.empty((2 * size, 2 * size), np.complex64)
+        with self._file.descriptor() as descriptor:
+            for matrix, subband in zip(block, subbands, strict=True):
+                values = self._triangle(descriptor, int(self._place[time, subband]))
+                matrices.unpack_triangle(values, both, lower=True)
+                matrix[:] = both[polarisation::2, polarisation::2]
+        return matrices.conjugated(block, self._conjugate)
+
+    def _triangle(self, descriptor: int, place: int) -> Array:
+        row, column = divmod(place, self._per_row)
+        values = np.empty(self._entries, _STORED)
+        offset = self._data_offset + row * self._row_bytes + column * values.nbytes
+        self._file.fill(descriptor, values, offset)
+        return values
+
+    def _list(self, hdus: Any, options: ReadOptions) -> Listing:
+        file = self._file
+        if str(hdus[0].header.get("INSTRUME", "")).strip().lower() != "nenufar":
+            raise file.error("is FITS, but not from NenuFAR. Give a NenuFAR XST file.")
+        station = self._station(self._setup(hdus["SETUP_INSTR"])[0])
+        seconds = float(hdus[0].header["DT"])
+        if not 0 < seconds <= 86400:
+            raise file.error(f"its integration time DT is {seconds}. Correct the header.")
+        start, numbers = self._index(hdus["XST"], len(station.antenna_names))
+        subband, self._place = matrices.by_subband(file.name, numbers.ravel())
+        recorded = self._place >= 0
+        time = np.where(recorded, start[self._place // self._per_row] + seconds / 2, np.nan)
+        with file.descriptor() as descriptor:
+            firsts = (self._triangle(descriptor, place) for place in self._place[0].tolist())
+            digest = [
+                matrices.digest(*parts) for parts in zip(firsts, subband, time.T, strict=True)
+            ]
+        pointing, notes = self._pointing(self._setup(hdus["SETUP_ANABEAM"]), options)
+        return Listing(
+            name=file.name,
+            format="nenufar-xst",
+            station=station,
+            frequency_hz=subband * _SUBBAND_WIDTH_HZ,
+            time_unix_s=time,
+            n_samples=seconds * _SUBBAND_WIDTH_HZ,
+            double_precision=False,
+            digest=np.array(digest),
+            recorded=recorded,
+            subband_number=subband,
+            pointing=pointing,
+            warnings=notes,
+        )
+
+    def _setup(self, hdu: Any) -> Any:
+        if hdu.size > _MAX_SETUP_BYTES:
+            raise self._file.error(f"its table {hdu.name} is past the limit of 1 MiB. Check it.")
+        return hdu.data
+
+    def _station(self, setup: Any) -> Station:
+        numbers, active = np.ravel(setup["noMR"]).tolist(), np.ravel(setup["noMROn"]).tolist()
+        matrices.check_sizes(self._file.name, antennas=len(active))
+        every = np.reshape(setup["noPositionETRS"], (len(numbers), 3)).astype(float)
+        positions = every[[numbers.index(number) for number in active]]
+        if not is_geocentric(positions):
+            raise self._file.error("its positions noPositionETRS are not on Earth. Copy it again.")
+        site, enu = to_local(positions)
+        first, second = (str(name) for name in np.ravel(setup["spol"]))
+        names = tuple(f"MR{number:03d}" for number in active)
+        return Station("NenuFAR", names, enu, (first, second), site)
+
+    def _index(self, table: Any, n_antennas: int) -> tuple[Array, Array]:
+        """Each row's start time and subbands, read without the correlations between them."""
+        file, n_rows = self._file, int(table.header["NAXIS2"])
+        fields = table.columns.dtype.newbyteorder(">").fields
+        self._per_row = int(np.prod(fields["xstSubband"][0].shape))
+        self._entries = n_antennas * (2 * n_antennas + 1)
+        self._row_bytes = int(table.header["NAXIS1"])
+        matrices.check_sizes(file.name, times=n_rows, subbands=self._per_row)
+        data_type, data_offset = fields["DATA"]
+        expected_bytes = self._per_row * self._entries * _STORED.itemsize
+        if data_type.base != _STORED or data_type.itemsize != expected_bytes:
+            raise file.error(
+                f"its DATA do not hold {self._per_row} subbands of {n_antennas} mini-arrays, as "
+                "its other tables say. Copy it again."
+            )
+        origin = int(table.fileinfo()["datLoc"])
+        self._data_offset = origin + int(data_offset)
+        if origin + n_rows * self._row_bytes > file.size:
+            raise file.error("is cut off. Copy it again.")
+        day = np.empty((n_rows, 1), fields["jd"][0].base)
+        numbers = np.empty((n_rows, self._per_row), fields["xstSubband"][0].base)
+        with file.descriptor() as descriptor:
+            for row in range(n_rows):
+                at = origin + row * self._row_bytes
+                file.fill(descriptor, day[row], at + fields["jd"][1])
+                file.fill(descriptor, numbers[row], at + fields["xstSubband"][1])
+        start = (day[:, 0] - UNIX_EPOCH_JD) * 86400
+        if not matrices.is_unix_time(start).all() or numbers.min() < 0:
+            raise file.error("its times or subband numbers are not valid. Copy it again.")
+        return start, numbers.astype(int)
+
+    def _pointing(
+        self, beams: Any, options: ReadOptions
+    ) -> tuple[Pointing | None, tuple[str, ...]]:
+        if options.pointing is not None:
+            return Pointing(*options.pointing, _MINI_ARRAY_M, alone=True), ()
+        targets = {
+            (str(beam["dirType"]).strip().upper(), float(beam["angle1"]), float(beam["angle2"]))
+            for beam in beams
+        }
+        frame, ra, dec = min(targets)
+        if len(targets) == 1 and frame in ("J2000", "SUN") and np.isfinite([ra, dec]).all():
+            return Pointing(ra, dec, _MINI_ARRAY_M, sun=frame == "SUN", alone=True), ()
+        if options.sky is not None:
+            return None, ("the mini-arrays track no one direction, so their beam is not modelled.",)
+        raise self._file.error(
+            "its mini-arrays do not track one J2000 direction or the Sun. Say which source is in "
+            "the beam with --pointing RA,DEC, or describe the field with --sky."
+        )

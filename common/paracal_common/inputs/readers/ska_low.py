@@ -1,0 +1,86 @@
+"""Correlation files of SKA-Low stations and their prototypes, AAVS and EDA2 (HDF5)."""
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.inputs import matrices
+from paracal_common.inputs.antenna_table import read_antenna_table
+from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
+from paracal_common.inputs.overrides import with_options
+from paracal_common.model.listing import Listing, Station
+from paracal_common.options import ReadOptions
+
+_DATA = "correlation_matrix/data"
+_CHANNEL_SPACING_HZ = 781_250.0
+_CHANNEL_WIDTH_HZ = _CHANNEL_SPACING_HZ * 32 / 27
+_PARALLEL_HANDS = (0, 3)
+
+
+class SkaLowReader:
+    """The data are (time, channel, baseline, hand), baselines being the upper triangle."""
+
+    def __init__(self, hdf5: Hdf5, options: ReadOptions) -> None:
+        file = self._file = hdf5.file
+        self._conjugate = options.conjugate
+        data = hdf5.dataset(_DATA)
+        shape: tuple[int, ...] = data.shape or ()
+        size = matrices.triangle_side(shape[2]) if len(shape) == 4 and shape[3] == 4 else None
+        if size is None or data.dtype.kind != "c" or data.dtype.itemsize > 16:
+            raise file.error(
+                f"'{_DATA}' holds {data.dtype} of shape {shape}, not complex numbers of shape "
+                "(time, channel, baseline, 4). Check that it is a correlator's file."
+            )
+        n_times, n_channels = shape[:2]
+        matrices.check_sizes(file.name, times=n_times, subbands=n_channels, antennas=size)
+        self._size, self._dtype = size, data.dtype.newbyteorder("=")
+        first, seconds = hdf5.number("channel_id", "root"), hdf5.number("tsamp", "root")
+        if first is None or seconds is None or not (0 < first < 1024 and seconds > 0):
+            raise file.error(
+                "its dataset 'root' lacks a valid channel_id or tsamp. Copy the file again."
+            )
+        start = hdf5.numbers("sample_timestamps/data", (n_times, 1), "time, 1")
+        start = np.repeat(start, n_channels, axis=1)
+        # The correlator makes room for integrations before it has them.
+        recorded = (start > 0) & matrices.is_unix_time(start + seconds)
+        if not recorded.any():
+            raise file.error("has no valid time in 'sample_timestamps'. Record it again.")
+        if options.antennas is None:
+            raise file.error(
+                "holds no antenna positions. Give them with --antennas FILE, and the station's "
+                "position with --site=LAT,LON,HEIGHT."
+            )
+        station = Station(
+            name=hdf5.text("station_name", "root"),
+            antenna_names=tuple(map(str, range(size))),
+            antenna_enu_m=np.zeros((size, 3)),
+            polarisations=("X", "Y"),
+        )
+        channel = int(first) + np.arange(n_channels)
+        sampled = slice(shape[2] // 2, shape[2] // 2 + size)
+        listing = Listing(
+            name=file.name,
+            format="ska-low",
+            station=read_antenna_table(options.antennas, file.root).place(station, file.name),
+            frequency_hz=channel * _CHANNEL_SPACING_HZ,
+            time_unix_s=np.where(recorded, start + seconds / 2, np.nan),
+            n_samples=seconds * _CHANNEL_WIDTH_HZ,
+            double_precision=data.dtype.itemsize == 16,
+            digest=np.array(
+                [
+                    matrices.digest(data[0, i, sampled], int(c), start[:, i])
+                    for i, c in enumerate(channel)
+                ]
+            ),
+            recorded=recorded,
+            subband_number=channel,
+        )
+        self.listing = with_options(listing, options, file.root, placed=True)
+
+    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+        block = np.empty((len(subbands), self._size, self._size), self._dtype)
+        with open_hdf5(self._file) as hdf5:
+            data = hdf5.dataset(_DATA)
+            for matrix, subband in zip(block, subbands, strict=True):
+                values = data[time, int(subband)][:, _PARALLEL_HANDS[polarisation]]
+                matrices.unpack_triangle(values, matrix, lower=False)
+        return matrices.conjugated(block, self._conjugate)

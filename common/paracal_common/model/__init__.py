@@ -1,0 +1,1 @@
+"""What is calibrated: stations, listings, problems, and the models of signals and gains."""

@@ -1,0 +1,116 @@
+"""Gains that are smooth over the band: bandpass x delay x polynomial in wavelength."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.limits import MAX_TERMS
+from paracal_common.model.signal_model import phasors, squared_modulus
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The functions of frequency that smooth gains are made of."""
+
+    polynomial: Array
+    """(subband, term): powers of wavelength, orthogonal over the band, each of mean square 1."""
+    phase_per_delay: Array
+    """(subband,): -2π (f - mid-band), in radians per second."""
+
+    def take(self, subbands: Array | slice) -> "Basis":
+        return Basis(self.polynomial[subbands], self.phase_per_delay[subbands])
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """The hidden variables that tie the subbands' gains together (the paper's α, and delays)."""
+
+    coefficients: Array
+    """(term, antenna), complex."""
+    delay_s: Array | None = None
+    """(antenna,)."""
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """Per-sample values, projected on the model's derivatives and summed over subbands."""
+
+    coefficients: Array
+    """(term, antenna), complex."""
+    delay: Array | None
+    """(antenna,)."""
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Per-sample weights times products of the model's derivatives, summed over subbands."""
+
+    coefficients: Array
+    """(pair of terms, antenna): the upper triangle of each antenna's matrix."""
+    cross: Array | None
+    """(term, antenna), complex: between coefficients and delay."""
+    delay: Array | None
+    """(antenna,)."""
+
+    def matrices(self) -> Array:
+        """(antenna, term, term)."""
+        terms = int(np.sqrt(2 * len(self.coefficients)))
+        rows, columns = np.triu_indices(terms)
+        full = np.empty((self.coefficients.shape[1], terms, terms))
+        full[:, rows, columns] = full[:, columns, rows] = self.coefficients.T
+        return full
+
+
+def make_basis(frequency_hz: Array, band: Array) -> Basis:
+    """Orthogonalise over the subbands marked in `band`; the others are evaluated all the same."""
+    middle_hz = (frequency_hz[band].min() + frequency_hz[band].max()) / 2
+    wavelength = 1 / np.where(frequency_hz > 0, frequency_hz, middle_hz)
+    shortest, longest = wavelength[band].min(), wavelength[band].max()
+    terms = min(MAX_TERMS, len(np.unique(wavelength[band])))
+    scaled = (2 * wavelength - shortest - longest) / (longest - shortest or 1)
+    legendre = np.polynomial.legendre.legvander(scaled, terms - 1)
+    triangle = np.linalg.qr(legendre[band], mode="r") / np.sqrt(band.sum())
+    triangle *= np.sign(np.diag(triangle))[:, None]
+    polynomial = np.linalg.solve(triangle.T, legendre.T).T
+    return Basis(polynomial, -2 * np.pi * (frequency_hz - middle_hz))
+
+
+def real_product(matrix: Array, values: Array) -> Array:
+    """A real matrix times complex `values`, without promoting the matrix."""
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    product: Array = (matrix.astype(parts.dtype) @ parts).view(values.dtype)
+    return product
+
+
+class SmoothGains:
+    """A consensus evaluated on some subbands, before the bandpass. Arrays: (subband, antenna)."""
+
+    def __init__(self, basis: Basis, consensus: Consensus) -> None:
+        self.basis = basis
+        self.terms = basis.polynomial[:, : len(consensus.coefficients)]
+        self.polynomial = real_product(self.terms, consensus.coefficients)
+        self.turn: Array | None = None
+        self.shape = self.polynomial
+        if consensus.delay_s is not None:
+            phase = np.outer(basis.phase_per_delay, consensus.delay_s)
+            self.turn = phasors(phase.astype(self.polynomial.real.dtype))
+            self.shape = self.polynomial * self.turn
+
+    def gradient(self, values: Array) -> Gradient:
+        if self.turn is None:
+            return Gradient(real_product(self.terms.T, values), None)
+        unturned = values * self.turn.conj()
+        delay = self.basis.phase_per_delay @ (unturned * self.polynomial.conj()).imag
+        return Gradient(real_product(self.terms.T, unturned), delay)
+
+    def curvature(self, weight: Array) -> Curvature:
+        rows, columns = np.triu_indices(self.terms.shape[1])
+        coefficients = (self.terms[:, rows] * self.terms[:, columns]).T @ weight
+        if self.turn is None:
+            return Curvature(coefficients, None, None)
+        slope = self.basis.phase_per_delay
+        cross = 1j * real_product(self.terms.T * slope, weight * self.polynomial)
+        return Curvature(
+            coefficients, cross, slope**2 @ (weight * squared_modulus(self.polynomial))
+        )

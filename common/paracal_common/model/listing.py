@@ -1,0 +1,134 @@
+"""What an input holds, described without its covariances."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from paracal_common.arrays import Array
+
+EXCHANGE_CLEAR = 0.2
+"""Exchange evidence past this is five times what noise alone gives at a Dutch station."""
+EXCHANGE_CERTAIN = 0.7
+"""One reading has twice the power of the other."""
+
+
+class Site(NamedTuple):
+    """Geodetic position of a station (WGS84)."""
+
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
+
+
+@dataclass(frozen=True)
+class Station:
+    """The antennas behind a covariance's rows, and what an export must know of them."""
+
+    name: str
+    antenna_names: tuple[str, ...]
+    antenna_enu_m: Array
+    """(antenna, 3): east, north, up."""
+    polarisations: tuple[str, ...]
+    site: Site | None = None
+    antenna_set: str | None = None
+    rcu_mode: int | None = None
+    rcu: Array | None = None
+    """(pol, antenna): the LOFAR receiver unit that recorded each input."""
+    flagged: Array | None = None
+    """(antenna,) bool: marked as bad by the antenna table or the file."""
+    clock_mhz: int | None = None
+    """A LOFAR1 station's sampling clock."""
+
+
+@dataclass(frozen=True)
+class ListedSky:
+    """Calibrators at fixed directions, with known powers. The first is the reference."""
+
+    name: tuple[str, ...]
+    direction_lm: Array
+    """(source, 2)."""
+    power: Array
+    """(subband, source): power at each antenna, before gains."""
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """Where the analogue beam of each tile or mini-array points."""
+
+    ra_deg: float
+    dec_deg: float
+    aperture_m: float
+    """Width of a tile, which sets the width of its beam."""
+    sun: bool = False
+    """The beam follows the Sun; `ra_deg` and `dec_deg` mean nothing."""
+    alone: bool = False
+    """The beam is so narrow that only the tracked source can calibrate."""
+
+
+@dataclass(frozen=True)
+class Listing:
+    """One input file, as an agent describes it to the center."""
+
+    name: str
+    format: str
+    station: Station
+    frequency_hz: Array
+    """(subband,), in the file's order."""
+    time_unix_s: Array
+    """(time, subband): the middle of each integration; NaN if the file has no times."""
+    n_samples: float
+    double_precision: bool
+    """Whether the covariances are stored as complex128."""
+    digest: Array
+    """(subband,) int64: hash of a sample of each subband's data; zero if the sample is blank."""
+    recorded: Array | None = None
+    """(time, subband) bool, where some subbands have fewer samples than others."""
+    subband_number: Array | None = None
+    """(subband,): the telescope's own numbers."""
+    passband_hz: Array | None = None
+    """(2,): lowest and highest frequency that the receiver passes."""
+    reference_frequency_hz: float | None = None
+    sky: ListedSky | None = None
+    sky_model: str | None = None
+    """Text of a `--sky` file that the agent read from its folder. One listing's is enough."""
+    pointing: Pointing | None = None
+    exchange_evidence: float | None = None
+    """Sparse LOFAR sets: log power ratio, positive if outer antennas have X and Y exchanged."""
+    warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Findings that make the verdict poor."""
+    stamp: str = ""
+    """Equal at two agents only if they read the very same file, as on a shared volume."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for copies of one file, whatever their names and wherever they lie."""
+        parts = (self.digest, self.frequency_hz, self.time_unix_s, self.station.antenna_enu_m)
+        hashed = hashlib.blake2b(digest_size=16)
+        for part in parts:
+            hashed.update(part.tobytes())
+        return hashed.hexdigest()
+
+
+@dataclass(frozen=True)
+class Record:
+    """Where one subband of one time slot is stored."""
+
+    file: str
+    time: int
+    subband: int
+    digest: int = 0
+    """The subband's digest when the job began; zero to skip the check."""
+    n_times: int = 0
+    """How many times the file held then."""
+
+
+class Reader(Protocol):
+    """An input of any format. Making one loads no covariance; `read` is thread-safe."""
+
+    @property
+    def listing(self) -> Listing: ...
+
+    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+        """Return a new, writable, C-ordered (subband, antenna, antenna) array of covariances."""
+        ...

@@ -1,0 +1,147 @@
+"""Load a solution from HDF5, checking each shape before reading. Faults raise `ValueError`."""
+
+import json
+from typing import Any
+
+import h5py
+import numpy as np
+
+from paracal_common import limits
+from paracal_common.arrays import Array
+from paracal_common.model.listing import Site, Station
+from paracal_common.solution.layout import SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
+from paracal_common.solution.slot_result import SkyImages
+from paracal_common.solution.whole import Slots, Solution, Sources
+
+_LIMITS = {
+    "time": limits.MAX_TIME_SLOTS,
+    "pol": limits.MAX_POLARISATIONS,
+    "subband": limits.MAX_SUBBANDS,
+    "antenna": limits.MAX_ANTENNAS,
+}
+
+
+def load_solution(file: h5py.File) -> Solution:
+    shape = _dataset(file, "gain").shape
+    if len(shape) != 4 or not all(
+        0 < size <= most for size, most in zip(shape, _LIMITS.values(), strict=True)
+    ):
+        raise ValueError(f"`gain` has the shape {shape}")
+    sizes = dict(zip(_LIMITS, shape, strict=True))
+    sizes |= {"source": len(_dataset(file, "sources/name")), "lm": 2}
+    fault_text = _get(file, "fault_text", object, (len(_dataset(file, "fault_text")),))
+    arrays = {
+        name: fault_text[_get(file, name, np.int32, column.shape(sizes))]
+        if column.dtype is object
+        else _get(file, name, column.dtype, column.shape(sizes))
+        for name, column in SLOT_ARRAYS.items()
+    }
+    attrs = file.attrs
+    return Solution(
+        station=_load_station(file, sizes["pol"], sizes["antenna"]),
+        frequency_hz=_get(file, "frequency_hz", float, (sizes["subband"],)),
+        reference_frequency_hz=float(attrs["reference_frequency_hz"]),
+        time_unix_s=_get(file, "time_unix_s", float, (sizes["time"], sizes["subband"])),
+        **arrays,
+        sources=_load_sources(file, sizes),
+        slots=_load_slots(file, sizes),
+        job_reasons=tuple(json.loads(attrs["job_reasons"])),
+        warnings=tuple(json.loads(attrs["warnings"])),
+        options=dict(json.loads(attrs["options"])),
+        inputs=tuple(json.loads(attrs["inputs"])),
+        paracal_version=str(attrs["paracal_version"]),
+        solve_seconds=float(attrs["solve_seconds"]),
+        data_bytes=int(attrs["data_bytes"]),
+        wire_bytes=int(attrs["wire_bytes"]),
+    )
+
+
+def _load_station(file: h5py.File, n_pols: int, n_antennas: int) -> Station:
+    group = file["station"]
+    attrs = group.attrs
+    return Station(
+        name=str(attrs["name"]),
+        antenna_names=tuple(_get(group, "antenna_names", object, (n_antennas,))),
+        antenna_enu_m=_get(group, "antenna_enu_m", float, (n_antennas, 3)),
+        polarisations=tuple(_get(group, "polarisations", object, (n_pols,))),
+        site=Site(*map(float, attrs["site"])) if "site" in attrs else None,
+        antenna_set=str(attrs["antenna_set"]) if "antenna_set" in attrs else None,
+        rcu_mode=int(attrs["rcu_mode"]) if "rcu_mode" in attrs else None,
+        clock_mhz=int(attrs["clock_mhz"]) if "clock_mhz" in attrs else None,
+        rcu=_get(group, "rcu", int, (n_pols, n_antennas)) if "rcu" in group else None,
+        flagged=_get(group, "flagged", bool, (n_antennas,)) if "flagged" in group else None,
+    )
+
+
+def _load_sources(file: h5py.File, sizes: dict[str, int]) -> Sources:
+    group, count = file["sources"], sizes["source"]
+    return Sources(
+        name=tuple(_get(group, "name", object, (count,))),
+        listed=_get(group, "listed", bool, (count,)),
+        present=_get(group, "present", bool, (sizes["time"], sizes["pol"], count)),
+        **{name: _get(group, name, c.dtype, c.shape(sizes)) for name, c in SOURCE_ARRAYS.items()},
+    )
+
+
+def _load_slots(file: h5py.File, sizes: dict[str, int]) -> Slots:
+    group, shape = file["slots"], (sizes["time"], sizes["pol"])
+    values = {name: _get(group, name, c.dtype, shape) for name, c in SLOT_FIGURES.items()}
+    if not set(values["verdict"].flat) <= {"good", "poor"}:
+        raise ValueError("a verdict is neither good nor poor")
+    if values["reference_antenna"].max() >= sizes["antenna"]:
+        raise ValueError("a reference antenna is not one of the station's")
+    for name in ("reasons", "notes"):
+        parts = _split(group[name], "text", object, shape, ())
+        values[name] = _objects([tuple(part) for part in parts], shape)
+    residuals: list[dict[str, Array]] = [{} for _ in np.ndindex(shape)]
+    for name in group["residuals"]:
+        parts = _split(group["residuals"][name], "rows", float, shape, (4,))
+        for slot, rows in zip(residuals, parts, strict=True):
+            if len(rows):
+                slot[name] = rows
+    images = _load_images(group["images"], shape, sizes["source"])
+    return Slots(**values, residuals=_objects(residuals, shape), images=images)
+
+
+def _load_images(group: h5py.Group, shape: tuple[int, int], n_sources: int) -> Array:
+    side = _get(group, "side", int, shape)
+    images = np.full(shape, None)
+    if count := int(np.count_nonzero(side)):
+        frequency_hz = _get(group, "frequency_hz", float, (count,))
+        source_lm = _get(group, "source_lm", float, (count, n_sources, 2))
+        before, after = (
+            _get(group, name, _dataset(group, name).dtype, (count, side.max(), side.max()))
+            for name in ("before", "after")
+        )
+        for index, at in enumerate(map(tuple, np.argwhere(side))):
+            crop = (index, slice(side[at]), slice(side[at]))
+            images[at] = SkyImages(
+                float(frequency_hz[index]), before[crop], after[crop], source_lm[index]
+            )
+    return images
+
+
+def _split(
+    group: h5py.Group, name: str, dtype: type, shape: tuple[int, int], row: tuple[int, ...]
+) -> list[Array]:
+    """Cut a dataset into the rows of each slot, by the `count` beside it."""
+    ends = np.cumsum(_get(group, "count", int, shape))
+    return np.split(_get(group, name, dtype, (int(ends[-1]), *row)), ends[:-1])
+
+
+def _objects(items: list[Any], shape: tuple[int, int]) -> Array:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def _dataset(group: h5py.Group, name: str) -> h5py.Dataset:
+    if not isinstance(dataset := group.get(name), h5py.Dataset):
+        raise ValueError(f"`{name}` is missing from `{group.name}`")
+    return dataset
+
+
+def _get(group: h5py.Group, name: str, dtype: Any, shape: tuple[int, ...]) -> Array:
+    dataset = _dataset(group, name)
+    if dataset.shape != shape:
+        raise ValueError(f"`{dataset.name}` has the shape {dataset.shape}, not {shape}")
+    values: Array = dataset.asstr()[()] if dtype is object else dataset[()]
+    return values.astype(dtype, casting="same_kind", copy=False)

@@ -1,0 +1,1 @@
+"""The steps that the center asks of an agent, as plain Python objects."""

@@ -1,0 +1,243 @@
+"""The steps of a solve. Each class mirrors its namesake in `agent.proto`, which documents it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from paracal_common.arrays import Array
+from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient
+from paracal_common.model.listing import Record
+from paracal_common.model.signal_model import NominalSky, Sources
+from paracal_common.options import Options
+from paracal_common.steps.parts import stack, total
+from paracal_common.steps.protocol import Step
+
+
+@dataclass(frozen=True)
+class Update:
+    sources: Sources | None = None
+    consensus: Consensus | None = None
+
+
+@dataclass(frozen=True)
+class Misfit:
+    residual: float
+    thermal: float
+    data: float
+    deviance: float
+
+
+@dataclass(frozen=True)
+class SubbandFit:
+    bandpass: Array
+    residual: Array
+    thermal: Array
+    model: Array
+    inflation: Array
+    significance: Array
+    self_noise: Array
+
+
+@dataclass(frozen=True)
+class OpenSolveResponse:
+    log_power: Array
+    coherence: Array
+    invalid_entries: Array
+
+
+@dataclass(frozen=True)
+class OpenSolveRequest(Step[OpenSolveResponse]):
+    options: Options
+    records: tuple[Record, ...]
+    polarisation: int
+    frequency_hz: Array
+    n_samples: Array
+    min_baseline_m: Array
+    antenna_enu_m: Array
+    sky: NominalSky
+    basis: Basis
+    double_precision: bool
+
+
+@dataclass(frozen=True)
+class ExcludeResponse:
+    pass
+
+
+@dataclass(frozen=True)
+class ExcludeRequest(Step[ExcludeResponse]):
+    samples: Array
+    subbands: Array
+    curvature_weight: Array
+    sampled_baselines: int
+
+
+@dataclass(frozen=True)
+class StartGainsResponse:
+    pass
+
+
+@dataclass(frozen=True)
+class StartGainsRequest(Step[StartGainsResponse]):
+    update: Update
+    bandpass: Array | None
+    free_bandpass: bool
+    cold_iterations: int
+
+
+@dataclass(frozen=True)
+class GainStepResponse:
+    gradient: Gradient | None
+    penalty: Curvature | None
+    drifted_subbands: int
+    distance: float
+    signal: float
+    local_residuals: Array
+    primal_residual: float
+    misfit: Misfit
+
+
+@dataclass(frozen=True)
+class GainStepRequest(Step[GainStepResponse]):
+    update: Update
+    refresh_penalty: bool
+
+
+@dataclass(frozen=True)
+class SourceStepResponse:
+    score: Array
+    information: Array | None
+    noise_residual: float
+    misfit: Misfit
+
+
+@dataclass(frozen=True)
+class SourceStepRequest(Step[SourceStepResponse]):
+    update: Update
+    parameters: Array
+    want_information: bool
+
+
+@dataclass(frozen=True)
+class Sector:
+    source: int
+    shift_lm: Array
+
+
+@dataclass(frozen=True)
+class SkyGrid:
+    centre_lm: Array
+    pixel: float
+    half_width: int
+    shift_lm: Array
+    pivot: float
+
+
+@dataclass(frozen=True)
+class Entries:
+    index: Array | None
+    value: Array
+
+
+@dataclass(frozen=True)
+class CorrelateResponse:
+    entries: Entries
+    norm: float
+
+
+@dataclass(frozen=True)
+class CorrelateRequest(Step[CorrelateResponse]):
+    update: Update
+    sector: Sector | None
+    sky_grid: SkyGrid | None
+    subbands: Array
+    strongest: int
+
+
+@dataclass(frozen=True)
+class FetchCorrelationsResponse:
+    entries: Entries
+
+
+@dataclass(frozen=True)
+class FetchCorrelationsRequest(Step[FetchCorrelationsResponse]):
+    index: Array | None
+    level: float
+
+
+@dataclass(frozen=True)
+class FreeGains:
+    gain: Array
+    precision: Array
+    precision_scale: Array
+
+
+@dataclass(frozen=True)
+class SurveyResponse:
+    gains: FreeGains
+    subbands: SubbandFit
+    antenna_excess: Array
+    antenna_model: Array
+    distance: float
+    faintest_share: Array
+    misfit: Misfit
+
+
+@dataclass(frozen=True)
+class SurveyRequest(Step[SurveyResponse]):
+    update: Update
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    gain_information: Curvature | None
+    gain_scatter: Curvature | None
+    source_information: Array
+    source_scatter: Array
+
+
+@dataclass(frozen=True)
+class FinishResponse:
+    noise_power: Array
+    gains: FreeGains | None
+    subbands: SubbandFit
+    sums: ErrorSums
+    images: Array | None
+
+
+@dataclass(frozen=True)
+class FinishRequest(Step[FinishResponse]):
+    update: Update
+    parameters: Array
+    image_subband: int | None
+
+
+@dataclass(frozen=True)
+class CloseSolveResponse:
+    pass
+
+
+@dataclass(frozen=True)
+class CloseSolveRequest(Step[CloseSolveResponse]):
+    pass
+
+
+def join_surveys(parts: Sequence[SurveyResponse]) -> SurveyResponse:
+    return SurveyResponse(
+        gains=stack([part.gains for part in parts]),
+        subbands=stack([part.subbands for part in parts]),
+        antenna_excess=total([part.antenna_excess for part in parts]),
+        antenna_model=total([part.antenna_model for part in parts]),
+        faintest_share=stack([part.faintest_share for part in parts]),
+        misfit=total([part.misfit for part in parts]),
+        distance=sum(part.distance for part in parts),
+    )
+
+
+def join_finishes(parts: Sequence[FinishResponse]) -> FinishResponse:
+    return FinishResponse(
+        noise_power=stack([part.noise_power for part in parts]),
+        gains=stack([part.gains for part in parts]),
+        subbands=stack([part.subbands for part in parts]),
+        sums=total([part.sums for part in parts]),
+        images=next((part.images for part in parts if part.images is not None), None),
+    )

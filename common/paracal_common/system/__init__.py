@@ -1,0 +1,1 @@
+"""Files, cores, terminals and settings: what paracal needs from the operating system."""

@@ -1,0 +1,207 @@
+"""A job from its inputs to its solution: the same in process and on a network."""
+
+import logging
+import secrets
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from paracal_center.job.assembly import SolutionAssembler
+from paracal_center.job.phase_reference import PhaseReference
+from paracal_center.job.roster import NobodyHoldsError, Roster
+from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress
+from paracal_center.planning.plan import Plan, make_plan
+from paracal_center.slot import solve_slot
+from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
+from paracal_common.errors import InputError, ParacalError, RunError
+from paracal_common.model.problem import Problem
+from paracal_common.options import Options
+from paracal_common.solution.slot_result import SlotResult, failed_slot
+from paracal_common.solution.whole import Solution
+
+logger = logging.getLogger(__name__)
+
+MOST_IMAGED_SLOTS = 8
+MOST_ATTEMPTS = 10
+"""At one slot: an agent that it crashes every time must not hold the job for ever."""
+MOST_WARNINGS = 100
+# Smaller solves spend their time in Python, where two threads only get in each other's way.
+# Larger ones keep the cores busy alone, and two at once would only take twice the memory.
+_SIDE_BY_SIDE_ENTRIES = range(2**20, 2**23)
+
+
+def run_job(
+    spec: JobSpec,
+    fleet: Fleet,
+    monitor: Monitor | None = None,
+    journal: Journal | None = None,
+    *,
+    side_by_side: bool = False,
+) -> Solution:
+    """Solve every time slot and polarisation that the journal does not have yet.
+
+    `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center
+    overlap the other's at the agent. It is for a fleet that cannot lose an agent.
+    """
+    return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run(side_by_side)
+
+
+class _Run:
+    def __init__(self, spec: JobSpec, fleet: Fleet, monitor: Monitor, journal: Journal) -> None:
+        self._spec, self._fleet, self._monitor, self._journal = spec, fleet, monitor, journal
+        self._roster = Roster(fleet, spec, self._report, self._warn)
+        self._ledger = Ledger()
+        self._done = self._total = self._rounds = 0
+        self._first_error: ParacalError | None = None
+        self._lock = threading.RLock()
+        self._stopping = False
+        self._rounds_under_way: dict[tuple[int, int], int] = {}
+
+    def run(self, side_by_side: bool) -> Solution:
+        plan, ledger = self._plan(), self._ledger
+        earlier_wire_bytes = ledger.wire_bytes
+        assembler = SolutionAssembler(
+            plan.station, plan.frequency_hz, plan.reference_frequency_hz, plan.time_unix_s
+        )
+        pending = np.ones((plan.n_slots, len(plan.station.polarisations)), bool)
+        self._total = pending.size
+        imaged = set(np.linspace(0, plan.n_slots - 1, MOST_IMAGED_SLOTS).round().tolist())
+
+        reference = PhaseReference()
+
+        def keep(slot: int, polarisation: int, result: SlotResult) -> None:
+            assembler.add(slot, polarisation, reference.applied_to(result, polarisation))
+            pending[slot, polarisation] = False
+            self._done += 1
+            self._rounds += result.rounds
+
+        for finished in self._journal.slots():
+            keep(*finished)
+        if self._done:
+            logger.info("job %s: resumed after %d solves", self._spec.job_id, self._done)
+        self._report("starting")
+        entries = len(plan.frequency_hz) * len(plan.station.antenna_names) ** 2
+        width = 2 if side_by_side and entries in _SIDE_BY_SIDE_ENTRIES else 1
+        todo = np.argwhere(pending).tolist()
+        for batch in (todo[start : start + width] for start in range(0, len(todo), width)):
+            started = time.perf_counter()
+            results = self._together(
+                [
+                    partial(self._solve_or_fail, plan, slot, pol, want_images=slot in imaged)
+                    for slot, pol in batch
+                ]
+            )
+            ledger.solve_seconds += time.perf_counter() - started
+            ledger.wire_bytes = earlier_wire_bytes + self._fleet.wire_bytes
+            self._rounds_under_way.clear()
+            for (slot, polarisation), result in zip(batch, results, strict=True):
+                self._journal.add(slot, polarisation, result, ledger)
+                keep(slot, polarisation, result)
+        if self._first_error is not None and not ledger.data_bytes:
+            raise self._first_error
+        self._report("writing the solution")
+        return assembler.finish(
+            options=plan.options,
+            inputs=[listing.name for listing in plan.listings],
+            solve_seconds=ledger.solve_seconds,
+            data_bytes=ledger.data_bytes,
+            wire_bytes=ledger.wire_bytes,
+            reasons=[*ledger.reasons, *plan.doubts],
+            warnings=ledger.warnings,
+        )
+
+    def _together(self, solves: Sequence[Callable[[], SlotResult]]) -> list[SlotResult]:
+        if len(solves) == 1:
+            return [solves[0]()]
+        with ThreadPoolExecutor(len(solves), "solves") as threads:
+            try:
+                return [running.result() for running in list(map(threads.submit, solves))]
+            except BaseException:
+                self._stopping = True
+                raise
+
+    def _plan(self) -> Plan[Options]:
+        self._report("listing the inputs")
+        stored = self._journal.load()
+        if stored is None:
+            inputs, self._ledger.reasons = self._roster.find_inputs()
+        else:
+            inputs, self._ledger = stored
+            self._roster.use(inputs)
+            for warning in self._ledger.warnings:
+                self._monitor.warn(warning)
+        plan = make_plan(inputs, self._spec.options)
+        for warning in plan.warnings:
+            self._warn(warning)
+        if stored is None:
+            self._journal.begin(inputs, self._ledger)
+        return plan
+
+    def _solve_or_fail(
+        self, plan: Plan[Options], slot: int, polarisation: int, *, want_images: bool
+    ) -> SlotResult:
+        """A slot that cannot be solved is poor, and does not cost the user the others."""
+        try:
+            problem = plan.problem(slot, polarisation)
+            return self._solve(problem, plan.options, slot, want_images=want_images)
+        except (InputError, NobodyHoldsError) as error:
+            self._first_error, reason = self._first_error or error, str(error)
+        except (NumericalError, *NUMERICAL_FAULTS) as error:
+            reason = f"The fit broke down ({error}). Look for interference or dead inputs."
+        return failed_slot(len(plan.frequency_hz), len(plan.station.antenna_names), reason)
+
+    def _solve(
+        self, problem: Problem, options: Options, slot: int, *, want_images: bool
+    ) -> SlotResult:
+        """The answer does not depend on the dealing, so failover is to deal and solve again."""
+        for _ in range(MOST_ATTEMPTS):
+            with self._lock:
+                dealt, holders = self._roster.deal(problem)
+            try:
+                result = solve_slot(
+                    dealt,
+                    holders,
+                    options,
+                    solve_id=f"{self._spec.job_id}/{slot}.{problem.polarisation}."
+                    + secrets.token_hex(3),
+                    want_images=want_images,
+                    on_round=partial(self._on_round, (slot, problem.polarisation)),
+                )
+            except AgentLostError as error:
+                self._roster.lose(error)
+                self._warn(f"{error} Its subbands were dealt again.")
+                last = str(error)
+                continue
+            entry_bytes = 16 if problem.double_precision else 8
+            n_subbands = sum(record is not None for record in dealt.records)
+            size = n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
+            with self._lock:
+                self._ledger.data_bytes += size
+            return result
+        raise RunError(
+            f"Time slot {slot} lost an agent {MOST_ATTEMPTS} times. {last} Check the agents' logs, "
+            "and whether they run out of memory (--memory-limit)."
+        )
+
+    def _on_round(self, solve: tuple[int, int], stage: str, rounds: int) -> None:
+        if self._stopping:
+            raise RunError("The job was stopped.")
+        with self._lock:
+            self._rounds_under_way[solve] = rounds
+            self._report(stage, sum(self._rounds_under_way.values()))
+
+    def _report(self, stage: str, rounds: int = 0) -> None:
+        self._monitor.progress(Progress(self._done, self._total, stage, self._rounds + rounds))
+
+    def _warn(self, warning: str) -> None:
+        warnings = self._ledger.warnings
+        if warning not in warnings:
+            warnings.append(warning)
+            if len(warnings) <= MOST_WARNINGS:
+                self._monitor.warn(warning)
+            elif len(warnings) == MOST_WARNINGS + 1:
+                self._monitor.warn("There are more warnings in the solution.")

@@ -1,0 +1,68 @@
+"""One slot's result as bytes, for the job store: a ZIP of `.npy` arrays and a JSON outline."""
+
+import io
+import json
+import zipfile
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.errors import RunError
+from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
+
+FORMAT_VERSION = 1
+
+
+def encode_slot(result: SlotResult) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def outline(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = str(len(arrays))
+            arrays[name] = value
+            return {"$array": name}
+        if is_dataclass(value):
+            return {field.name: outline(getattr(value, field.name)) for field in fields(value)}
+        if isinstance(value, dict):
+            return {key: outline(item) for key, item in value.items()}
+        return value.item() if isinstance(value, np.generic) else value
+
+    header = json.dumps({"format_version": FORMAT_VERSION, "result": outline(result)})
+    buffer = io.BytesIO()
+    np.savez(buffer, outline=np.frombuffer(header.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def decode_slot(data: bytes) -> SlotResult:
+    """Raise `RunError` if the bytes are damaged, or of another format version."""
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as stored:
+            arrays: dict[str, Array] = dict(stored)
+
+        def restore(value: dict[str, Any]) -> Any:
+            if "$array" in value:
+                return arrays[value["$array"]]
+            return {key: tuple(v) if isinstance(v, list) else v for key, v in value.items()}
+
+        header = json.loads(arrays["outline"].tobytes(), object_hook=restore)
+        if header["format_version"] != FORMAT_VERSION:
+            raise RunError(
+                f"A stored time slot has format version {header['format_version']}, and this "
+                f"paracal reads version {FORMAT_VERSION}. Upgrade paracal, or submit the job again."
+            )
+        values = header["result"]
+        values["sources"] = FittedSources(**values["sources"])
+        values["images"] = values["images"] and SkyImages(**values["images"])
+        return SlotResult(**values)
+    except (
+        zipfile.BadZipFile,
+        EOFError,
+        KeyError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise RunError(f"A stored time slot is damaged ({error}). Submit the job again.") from error
