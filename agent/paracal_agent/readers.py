@@ -10,7 +10,7 @@ from paracal_common.inputs.opening import open_input
 from paracal_common.inputs.readers.memory import MemoryReader
 from paracal_common.model.listing import Reader
 from paracal_common.model.observation import Observation
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 _MOST_KEPT = 1024
 

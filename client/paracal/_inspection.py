@@ -13,7 +13,7 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import open_input
 from paracal_common.model.listing import Listing
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import format_utc
 
 FORMAT_VERSION = 1

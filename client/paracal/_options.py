@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from paracal_common.checked_options import Model, check_options
 from paracal_common.inputs.opening import load_text_file
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 
 
 def make_options(model: type[Model], values: Mapping[str, Any], *, flags: bool = False) -> Model:

@@ -7,7 +7,7 @@ from paracal_center.planning.plan import make_plan
 from paracal_common.inputs.opening import open_input
 from paracal_common.model.listing import ListedSky, Site
 from paracal_common.model.observation import Observation
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 EXLOO = Site(52.915, 6.870, 50.0)
 STAMP = "20230111_072042"

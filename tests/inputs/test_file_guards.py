@@ -18,7 +18,7 @@ from inputs.station_files import (
 from paracal_common import limits
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import confine, load_text_file
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 
 
 @pytest.fixture

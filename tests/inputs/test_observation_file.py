@@ -12,7 +12,7 @@ from paracal_common.errors import InputError
 from paracal_common.inputs.readers.memory import MemoryReader
 from paracal_common.inputs.readers.observation_file import read_observation, write_observation
 from paracal_common.model.listing import ListedSky
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 
 def test_round_trip_keeps_every_field_and_odd_names(tmp_path):

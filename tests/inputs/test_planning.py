@@ -10,7 +10,7 @@ from inputs.station_files import EXLOO, covariances, observation, plan_of, write
 from paracal_center.planning.plan import make_plan
 from paracal_common.errors import InputError
 from paracal_common.inputs.readers.memory import MemoryReader
-from paracal_common.options import ReadOptions, TextFile
+from paracal_common.read_options import ReadOptions, TextFile
 
 BAND = 1e6 * np.array([30, 31, 32, 40, 41, 70.0])
 TIMES = 1.7e9 + 600 * np.arange(3.0)[:, None] + np.arange(6)

@@ -7,7 +7,7 @@ from inputs.station_files import covariances, hermitian, plan_of, reader, write_
 
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import load_text_file
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 
 TABLE = TextFile(name="t.csv", text="name,E,N,U,flagged\na,0,0,0,no\nb,5,0,0,yes\nc,0,5,0,no")
 AAVS3 = (-26.704078296, 116.670233065, 359.495)

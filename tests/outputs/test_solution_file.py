@@ -20,7 +20,8 @@ from outputs.made_solutions import (
 
 import paracal
 from paracal_center.service.slot_bytes import decode_slot, encode_slot
-from paracal_common.options import Options, TextFile
+from paracal_common.options import Options
+from paracal_common.read_options import TextFile
 from paracal_common.solution.slot_result import failed_slot
 
 VERSION_1 = Path(__file__).with_name("solution-v1.h5")

@@ -17,7 +17,8 @@ from paracal_center.remote.fleet import Network, RemoteFleet
 from paracal_common import limits
 from paracal_common.errors import InputError, RunError
 from paracal_common.model.listing import Record
-from paracal_common.options import Options, TextFile
+from paracal_common.options import Options
+from paracal_common.read_options import TextFile
 from paracal_common.steps import messages
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.security import Caller

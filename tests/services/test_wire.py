@@ -14,7 +14,8 @@ from pydantic import BaseModel
 from paracal_api.v1 import agent_pb2, inputs_pb2
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Listing, Site, Station
-from paracal_common.options import Options, TextFile
+from paracal_common.options import Options
+from paracal_common.read_options import TextFile
 from paracal_common.steps import messages
 from paracal_common.steps.protocol import Step
 from paracal_common.wire import chunks

@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 from paracal._options import make_options
 from paracal_common.checked_options import flag_name
 from paracal_common.errors import InputError
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 
 Command = Callable[..., None]
 

@@ -11,7 +11,7 @@ from paracal._jobs import HeldFile
 from paracal.cli._connection import Connection
 from paracal.cli._flags import with_options
 from paracal.cli._terminal import print_table
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.system.printable import printable
 
 _PROBLEM_WIDTH = 80

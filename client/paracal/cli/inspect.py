@@ -10,7 +10,7 @@ import typer
 from paracal._inspection import inspect_inputs
 from paracal.cli._flags import with_options
 from paracal.cli._terminal import counted
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.system.printable import printable
 
 _INPUTS_SHOWN = 8

@@ -14,7 +14,7 @@ from paracal_common.inputs.files import text_of
 from paracal_common.inputs.matrices import check_sizes
 from paracal_common.limits import MAX_ANTENNAS
 from paracal_common.model.listing import Site, Station
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 from paracal_common.sky.earth import is_geocentric, to_local
 from paracal_common.text import number, numbered_lines
 

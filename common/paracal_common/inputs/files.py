@@ -12,7 +12,7 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.limits import MAX_TEXT_BYTES
-from paracal_common.options import TextFile
+from paracal_common.read_options import TextFile
 
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 

@@ -17,7 +17,7 @@ from paracal_common.inputs.antenna_table import parse_antenna_table
 from paracal_common.inputs.files import InputFile, text_of
 from paracal_common.inputs.lofar_settings import Settings, station_in
 from paracal_common.model.listing import Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky.earth import to_local
 
 DUTCH_SLOTS = 48

@@ -11,7 +11,7 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.inputs.files import InputFile
 from paracal_common.model.listing import Pointing
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.text import numbered_lines
 
 SUBBANDS = 512

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from paracal_common.inputs.files import InputFile, confine, load_text_file
 from paracal_common.model.listing import Reader
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 __all__ = ["confine", "load_text_file", "open_input"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from paracal_common.inputs.antenna_table import read_antenna_table
 from paracal_common.inputs.files import text_of
 from paracal_common.model.listing import Listing, Site
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 _ONLY_FOR_SOME = {
     "station": ("lofar-xst", "lofar-acc", "lofar2-xst"),

@@ -7,7 +7,7 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Listing, Pointing, Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import unit_vector
 from paracal_common.sky.catalogue import catalogue
 from paracal_common.sky.sources import Calibrator

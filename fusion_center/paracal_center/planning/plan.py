@@ -12,7 +12,7 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Listing, Record
 from paracal_common.model.problem import Problem, Sky
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky import placed
 from paracal_common.sky.astrometry import format_utc
 from paracal_common.sky.choice import choose_calibrators

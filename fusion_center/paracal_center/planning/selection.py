@@ -9,7 +9,7 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 _RANGE = re.compile(r"(\d{1,9})(?:\s*(?:-|\.\.)\s*(\d{1,9}))?", re.ASCII)
 _MHZ_RANGE = re.compile(r"(\d+(?:\.\d*)?)\s*(?:MHz\s*)?-\s*(\d+(?:\.\d*)?)\s*MHz", re.ASCII | re.I)

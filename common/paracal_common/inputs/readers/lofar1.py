@@ -12,7 +12,7 @@ from paracal_common.inputs.lofar_layout import DUTCH_SLOTS, dutch_lba_antennas, 
 from paracal_common.inputs.lofar_settings import SUBBANDS, Settings, read_settings
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import EXCHANGE_CERTAIN, EXCHANGE_CLEAR, Listing, Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 _STORED = np.dtype("<c16")
 _RCU_COUNTS = (96, 192)

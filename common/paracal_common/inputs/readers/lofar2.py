@@ -19,7 +19,7 @@ from paracal_common.inputs.lofar_settings import (
 )
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import Listing, Pointing, Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky.earth import is_geocentric, to_local
 
 _DATASET = re.compile(r"XST_(.+)_SB(\d{3})", re.ASCII)

@@ -13,7 +13,7 @@ from paracal_common.inputs.overrides import with_options
 from paracal_common.limits import MAX_CALIBRATOR_COMPONENTS
 from paracal_common.model.listing import ListedSky, Listing, Site, Station
 from paracal_common.model.observation import Observation
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 Rows = Callable[[int, int, slice, slice], Array]
 """Given a time, a polarisation, subbands and rows, returns (subband, row, antenna)."""

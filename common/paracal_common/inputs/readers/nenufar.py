@@ -12,7 +12,7 @@ from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import Listing, Pointing, Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import UNIX_EPOCH_JD
 from paracal_common.sky.earth import is_geocentric, to_local
 

@@ -14,7 +14,7 @@ from paracal_common.inputs.readers.memory import MemoryReader, check_covariance,
 from paracal_common.limits import MAX_ANTENNAS, MAX_CALIBRATOR_COMPONENTS
 from paracal_common.model.listing import ListedSky, Site
 from paracal_common.model.observation import Observation
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 from paracal_common.system.hdf5_output import hdf5_output
 
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from paracal_common.inputs.antenna_table import read_antenna_table
 from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import Listing, Station
-from paracal_common.options import ReadOptions
+from paracal_common.read_options import ReadOptions
 
 _DATA = "correlation_matrix/data"
 _CHANNEL_SPACING_HZ = 781_250.0
