@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from paracal._outputs import check_output
+from paracal.cli._force import Force
 from paracal.cli._terminal import say
 from paracal_common.errors import InputError
 
@@ -31,6 +33,7 @@ def command(
     interpolate: Annotated[
         bool, typer.Option("--interpolate", help="Fill a CalTable between the solved subbands.")
     ] = False,
+    force: Force = False,
 ) -> None:
     """Write a solution as a LOFAR CalTable or an H5parm."""
     from paracal._export.caltable import export_caltable
@@ -39,6 +42,7 @@ def command(
 
     if interpolate and format is not Format.caltable:
         raise InputError("--interpolate is for --format caltable: an H5parm has no empty rows.")
+    check_output(output, format.value, force, [solution])
     with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as caught:
         if format is Format.caltable:
             export_caltable(solution, output, keep_poor=keep_poor, interpolate=interpolate)

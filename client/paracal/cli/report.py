@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from paracal._outputs import check_output
+from paracal.cli._force import Force
 from paracal.cli._terminal import say
 
 
@@ -24,10 +26,12 @@ def command(
             "Default: a few of the good ones and a few of the poor.",
         ),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Write one self-contained HTML page that shows whether to trust a solution."""
     from paracal._report.page import write_report
 
     output = output or solution.parent / f"{solution.stem}.html"
+    check_output(output, "report", force, [solution])
     write_report(solution, output, slots=slot)
     say(f"Wrote {output}")

@@ -5,11 +5,14 @@ from typing import Annotated
 
 import typer
 
+from paracal._outputs import check_output
+from paracal.cli._force import Force
 from paracal.cli._terminal import say
 from paracal_common.errors import InputError
 
 _DEFAULT_TRIALS = 40
 _PAPER_TRIALS = (500, 200)
+_FIGURES = ("convergence", "wavelength", "samples")
 
 
 def command(
@@ -27,6 +30,7 @@ def command(
     workers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Processes. Default: one for each core.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Reproduce the paper's experiments, and say which of its claims hold.
 
@@ -44,6 +48,9 @@ def command(
         raise InputError(
             f"{output}: cannot be a folder ({error.strerror}). Choose another."
         ) from None
+    check_output(output / "study.md", "study", force)
+    for figure in _FIGURES:
+        check_output(output / f"study-{figure}.png", "figure", force)
     counts = _PAPER_TRIALS if full else (trials or _DEFAULT_TRIALS,) * 2
     results = run_experiments(seed, *counts, workers)
     made_by = f"paracal study {'--full' if full else f'--trials {counts[0]}'} --seed {seed}"
