@@ -35,8 +35,9 @@ def _require_at_most(size: int, limit: int, what: str) -> None:
 
 
 def _read(records: Sequence[Record], reader: Callable[[str], Reader], polarisation: int) -> Array:
+    hands = (polarisation, polarisation)
     runs = [
-        reader(file).read(time, polarisation, np.array([record.subband for record in run]))
+        reader(file).read(time, hands, np.array([record.subband for record in run])).matrix
         for (file, time), run in groupby(records, lambda record: (record.file, record.time))
     ]
     return runs[0] if len(runs) == 1 else np.concatenate(runs)

@@ -9,6 +9,8 @@ from paracal_common.limits import MAX_TEXT_BYTES
 
 _MAX_LIST_LENGTH = 2**16
 
+Element = Literal["lba", "hba", "skala4", "dipole", "tile"]
+
 
 class Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -53,6 +55,18 @@ class ReadOptions(Frozen):
         default=None,
         description="Direction that HBA tiles or mini-arrays track: J2000, degrees.",
         json_schema_extra={"metavar": "RA,DEC"},
+    )
+    element: Element | None = Field(
+        default=None,
+        description="Kind of antenna; tile is any that does not see the whole sky. Default: from "
+        "the input.",
+    )
+    rotation: float | None = Field(
+        default=None,
+        ge=-360,
+        le=360,
+        description="Azimuth of the Y dipoles, or of a LOFAR field's Q axis, clockwise from north.",
+        json_schema_extra={"metavar": "DEG"},
     )
     select_antennas: str | None = Field(
         default=None, description="Use only these antennas: indices, ranges or names."

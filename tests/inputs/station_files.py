@@ -77,7 +77,9 @@ def covariances(readers, problem):
     """(subband, antenna, antenna) for the subbands that have a record."""
     return np.concatenate(
         [
-            readers[r.file].read(r.time, problem.polarisation, np.array([r.subband]))
+            readers[r.file]
+            .read(r.time, (problem.polarisation, problem.polarisation), np.array([r.subband]))
+            .matrix
             for r in filter(None, problem.records)
         ]
     )

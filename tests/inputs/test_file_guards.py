@@ -63,7 +63,7 @@ def test_a_file_swapped_for_a_link_after_listing_is_not_read(root):
     (root / "o.h5").rename(root / "old.h5")
     (root / "o.h5").symlink_to("../secret.h5")
     with pytest.raises(InputError, match="replaced"):
-        opened.read(0, 0, np.arange(3))
+        opened.read(0, (0, 0), np.arange(3))
 
 
 @pytest.mark.parametrize("key", ["covariance", "frequency_hz", "sky", "sky/power"])
@@ -83,7 +83,7 @@ def test_external_links_may_not_leave(root, key, route):
     relink(root / "o.h5", key, link)
     with pytest.raises(InputError, match="outside the data folder"):
         reader(root / "o.h5", root)
-    block = reader(root / "o.h5", root.parent).read(1, 0, np.arange(3))
+    block = reader(root / "o.h5", root.parent).read(1, (0, 0), np.arange(3)).matrix
     np.testing.assert_array_equal(
         block, observation(seed=5 * (key == "covariance")).covariance[1, 0]
     )
@@ -111,7 +111,9 @@ def test_data_stored_elsewhere_is_read_only_without_a_data_folder(root, kind):
             )
     with pytest.raises(InputError, match="outside the data folder"):
         reader(root / "o.h5", root)
-    np.testing.assert_array_equal(reader(root / "o.h5").read(1, 1, np.arange(3)), secret[1, 1])
+    np.testing.assert_array_equal(
+        reader(root / "o.h5").read(1, (1, 1), np.arange(3)).matrix, secret[1, 1]
+    )
 
 
 @pytest.mark.parametrize("option", ["antennas", "sky"])

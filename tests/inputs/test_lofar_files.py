@@ -21,7 +21,7 @@ def test_an_xst_file_gives_even_and_odd_rcus_at_centred_times(tmp_path):
     assert opened.listing.frequency_hz.tolist() == [58_007_812.5]
     assert (opened.listing.time_unix_s[:, 0] - STAMP_UNIX_S).tolist() == [-5, 5, 15]
     assert opened.listing.n_samples == 1_953_125
-    np.testing.assert_array_equal(opened.read(2, 1, ONLY)[0], stored[2, 1::2, 1::2])
+    np.testing.assert_array_equal(opened.read(2, (1, 1), ONLY).matrix[0], stored[2, 1::2, 1::2])
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,9 @@ def test_dutch_antenna_sets_agree_with_the_stations_wiring(tmp_path, antenna_set
     for pol, name in enumerate(station.polarisations):
         rcus = [getattr(wired[antenna], f"rcu_{name.lower()}") for antenna in antennas]
         np.testing.assert_array_equal(station.rcu[pol], rcus)
-        np.testing.assert_array_equal(opened.read(0, pol, ONLY)[0], stored[np.ix_(rcus, rcus)])
+        np.testing.assert_array_equal(
+            opened.read(0, (pol, pol), ONLY).matrix[0], stored[np.ix_(rcus, rcus)]
+        )
 
 
 def test_positions_are_true_east_north_up_where_the_field_is_turned(tmp_path):
@@ -149,7 +151,7 @@ def test_an_acc_sweep_gives_each_subband_its_time_and_keeps_unusable_rows(tmp_pa
     assert np.isfinite(problem.sky.power).all()
     assert np.flatnonzero(problem.flagged_antennas).tolist() == [36]
     assert not plan.problem(0, 0).flagged_antennas.any()
-    block = readers[path.name].read(0, 1, np.array([256, 255]))
+    block = readers[path.name].read(0, (1, 1), np.array([256, 255])).matrix
     np.testing.assert_array_equal(block, [stored[1::2, 1::2], np.zeros((48, 48))])
     os.truncate(path, 500 * stored.nbytes)
     with pytest.raises(InputError, match="cut off"):
@@ -223,5 +225,5 @@ def test_lofar2_mirrors_the_lower_triangle_and_marks_lost_blocks(tmp_path, descr
     expected[36:, :12] = expected[:12, 36:] = np.nan
     rows = np.arange(1, 48, 2)[:: -1 if described else 1]
     np.testing.assert_array_equal(
-        readers["x.h5"].read(1, 1, ONLY + 1)[0], expected[np.ix_(rows, rows)]
+        readers["x.h5"].read(1, (1, 1), ONLY + 1).matrix[0], expected[np.ix_(rows, rows)]
     )

@@ -49,7 +49,7 @@ def test_any_storage_reads_alike_from_many_threads(tmp_path, dtype, storage):
     path = write_by_hand(tmp_path / "o.h5", replace(source, covariance=stored), **storage)
     opened, order = reader(path, conjugate=True), np.array([2, 0, 1, 1])
     with ThreadPoolExecutor(4) as pool:
-        blocks = list(pool.map(lambda _: opened.read(1, 1, order), range(8)))
+        blocks = list(pool.map(lambda _: opened.read(1, (1, 1), order).matrix, range(8)))
     for block in blocks:
         np.testing.assert_array_equal(block, stored[1, 1, order].conj())
         assert block.dtype == np.dtype(dtype[1:])
@@ -59,7 +59,9 @@ def test_any_storage_reads_alike_from_many_threads(tmp_path, dtype, storage):
 def test_memory_reader_leaves_the_callers_array_alone():
     source = observation()
     before = source.covariance.copy()
-    block = MemoryReader("m", source, ReadOptions(conjugate=True)).read(0, 1, np.arange(3))
+    block = (
+        MemoryReader("m", source, ReadOptions(conjugate=True)).read(0, (1, 1), np.arange(3)).matrix
+    )
     np.testing.assert_array_equal(block, before[0, 1].conj())
     block[:] = 0
     np.testing.assert_array_equal(source.covariance, before)

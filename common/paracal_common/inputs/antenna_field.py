@@ -42,6 +42,17 @@ def parse_antenna_field(source: str, text: str, field: str) -> tuple[Array, Arra
     return centre, centre + offsets.mean(axis=1)
 
 
+@lru_cache(maxsize=2)
+def parse_frame(source: str, text: str, field: str) -> Array | None:
+    """(3, 3): the columns are the field's P, Q and R axes. None if the file does not say."""
+    content = _content(text)
+    title = re.search(rf"^[ \t]*ROTATION_MATRIX[ \t]+{field}0?[ \t]*$", content, re.M | re.I)
+    if title is None:
+        return None
+    frame, _ = _array(source, f"ROTATION_MATRIX {field}", content, title.end())
+    return frame if frame.shape == (3, 3) and frame.any() else None
+
+
 def _array(source: str, field: str, content: str, start: int) -> tuple[Array, int]:
     if match := _ARRAY.match(content, start):
         axes = [_AXIS.fullmatch(axis) for axis in "".join(match[1].split()).split("x")]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -29,6 +30,7 @@ _HEADINGS = {
     "index": "idx|index",
     "id": "id|no|nr|number|(antenna|ant) ?(id|no|nr|number)?",
     "flagged": "flag|flagged|flags|bad",
+    "rotation": "(rotation|rot)( angle)?( deg| degrees)?",
 }
 _TITLE_LINES = 20
 _MAX_LINES = 8 * MAX_ANTENNAS
@@ -50,6 +52,8 @@ class AntennaTable:
     flagged: Array
     site: Site | None
     """Known if the table gave geocentric positions."""
+    rotation_deg: tuple[float, ...] = ()
+    """The distinct rotations of the antennas that are not flagged, commonest first."""
 
     def take(self, antennas: Array) -> "AntennaTable":
         names = self.names and tuple(self.names[antenna] for antenna in antennas)
@@ -110,7 +114,12 @@ def parse_antenna_table(source: str, text: str) -> AntennaTable:
     if (named := columns.get("name", columns.get("id"))) is not None:
         names = tuple(_cell(row, named) or str(i) for i, row in enumerate(body))
     flagged = np.array([_flag(source, row, columns.get("flagged")) for row in body])
-    return AntennaTable(source, names, position, flagged, site)
+    rotations: Counter[float] = Counter()
+    if (turn := columns.get("rotation")) is not None:
+        stated = (row for row, bad in zip(body, flagged, strict=True) if not bad)
+        rotations.update(_coordinate(source, row, turn) % 360 for row in stated if _cell(row, turn))
+    commonest = tuple(rotation for rotation, _ in rotations.most_common())
+    return AntennaTable(source, names, position, flagged, site, commonest)
 
 
 def _split(line: str, mark: str) -> list[str]:

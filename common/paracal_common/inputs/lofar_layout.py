@@ -12,8 +12,9 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
-from paracal_common.inputs.antenna_field import is_antenna_field, parse_antenna_field
+from paracal_common.inputs.antenna_field import is_antenna_field, parse_antenna_field, parse_frame
 from paracal_common.inputs.antenna_table import parse_antenna_table
+from paracal_common.inputs.elements import lofar_azimuths
 from paracal_common.inputs.files import InputFile, text_of
 from paracal_common.inputs.lofar_settings import Settings, station_in
 from paracal_common.model.listing import Station
@@ -53,6 +54,19 @@ def known_field(file: InputFile, station: str | None, field: str) -> tuple[Array
             "its AntennaField.conf with --antennas."
         )
     return found
+
+
+def known_frame(station: str | None, field: str) -> Array | None:
+    """(3, 3): the columns are the field's P, Q and R axes. A core's two HBA fields share them."""
+    frames = _database().pqr_to_etrs
+    frame: Array | None = frames.get(f"{station}{field}", frames.get(f"{station}{field}0"))
+    return frame
+
+
+def lofar_element(field: str, options: ReadOptions) -> str | None:
+    """None for whole HBA tiles."""
+    single = options.hba_elements is not None or options.element not in (None, "tile")
+    return field.lower() if field == "LBA" or single else None
 
 
 @lru_cache(maxsize=2)
@@ -95,12 +109,13 @@ def lay_out(
 ) -> tuple[Station, bool]:
     """The station as wired, with even RCUs first; and whether it has inner and outer LBAs."""
     name, field, mode = settings.station, settings.receiver.field, settings.receiver.mode
-    table, source = None, ""
+    table, source, frame = None, "", None
     if options.antennas is None:
         centre, positions = known_field(file, name, field)
     elif is_antenna_field(text := text_of(options.antennas, file.root)):
         source = options.antennas.name
         centre, positions = parse_antenna_field(source, text, field)
+        frame = parse_frame(source, text, field)
         name = name or station_in(Path(source).name) or station_in(text[:400])
     else:
         table = parse_antenna_table(options.antennas.name, text)
@@ -129,17 +144,24 @@ def lay_out(
         rcu_mode=mode,
         rcu=rcu,
         clock_mhz=round(settings.receiver.clock_hz / 1e6),
+        element=lofar_element(field, options),
     )
+    frame = known_frame(name, field) if frame is None else frame
     if table is not None:
         if len(positions) == 2 * DUTCH_SLOTS and two_fields:
             table = table.take(antennas)
         if known := _known_field(f"{name}{field}"):
             station = replace(station, site=to_local(known[1], known[0])[0])
-        return table.place(station, file.name), two_fields
+        return _oriented(table.place(station, file.name), frame), two_fields
     if len(positions) <= antennas.max():
         raise InputError(f"{source}: lists too few {field} antennas for {name}. Check the file.")
     positions = positions[antennas]
     if field == "HBA" and options.hba_elements is not None:
         positions = positions + element_offsets(name, options.hba_elements, len(antennas))
     site, enu = to_local(positions, centre)
-    return replace(station, antenna_enu_m=enu, site=site), two_fields
+    return _oriented(replace(station, antenna_enu_m=enu, site=site), frame), two_fields
+
+
+def _oriented(station: Station, frame: Array | None) -> Station:
+    azimuths = lofar_azimuths(frame, station.site, station.polarisations)
+    return replace(station, dipole_azimuth_deg=azimuths)

@@ -8,6 +8,7 @@ import numpy as np
 from paracal_common import limits
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
+from paracal_common.model.listing import Visibilities
 
 
 def check_sizes(
@@ -61,17 +62,30 @@ def digest(sample: Array, *identity: float | Array) -> int:
     return int.from_bytes(hashed.digest()[:7]) + 1
 
 
-@lru_cache(maxsize=4)
-def _triangle(size: int, lower: bool) -> tuple[Array, Array]:
+@lru_cache(maxsize=8)
+def triangle_places(size: int, *, lower: bool) -> tuple[Array, Array]:
+    """For each entry of a Hermitian matrix, its place in a triangle that is stored row by row
+    with the diagonal, and whether that place holds its conjugate."""
     rows, columns = np.tril_indices(size) if lower else np.triu_indices(size)
-    return rows, columns
+    place = np.empty((size, size), np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    below = np.tri(size, k=-1, dtype=bool)
+    return place, below.T if lower else below
 
 
-def unpack_triangle(values: Array, out: Array, *, lower: bool) -> None:
-    """Fill a Hermitian matrix from one triangle and the diagonal, given row by row."""
-    rows, columns = _triangle(len(out), lower)
-    out[columns, rows] = values.conj()
-    out[rows, columns] = values
+class Unpacker:
+    """Fills a matrix from stored values in two passes: one to gather and one to conjugate."""
+
+    def __init__(self, place: Array, mirrored: Array) -> None:
+        self._place = np.ascontiguousarray(place)
+        self._signs = np.ones((len(place), 2 * len(place)), np.float32)
+        self._signs[:, 1::2][mirrored] = -1
+
+    def fill(self, values: Array, matrix: Array) -> None:
+        values.astype(matrix.dtype, copy=False).take(self._place, out=matrix, mode="clip")
+        parts = matrix.view(matrix.real.dtype)
+        with np.errstate(invalid="ignore"):
+            parts *= self._signs
 
 
 def triangle_side(count: int) -> int | None:
@@ -80,11 +94,12 @@ def triangle_side(count: int) -> int | None:
     return side if side * (side + 1) // 2 == count else None
 
 
-def conjugated(covariance: Array, wanted: bool) -> Array:
-    """Conjugate in place, if asked to."""
-    if wanted:
-        np.conjugate(covariance, out=covariance)
-    return covariance
+def visibilities(matrix: Array, hands: tuple[int, int], *, conjugate: bool) -> Visibilities:
+    """Full matrices as a reader returns them, conjugated in place if asked for."""
+    if conjugate:
+        np.conjugate(matrix, out=matrix)
+    powers = matrix.diagonal(axis1=1, axis2=2).real.copy() if hands[0] == hands[1] else None
+    return Visibilities(matrix, None, powers)
 
 
 def by_subband(name: str, keys: Array) -> tuple[Array, Array]:

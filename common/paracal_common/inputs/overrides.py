@@ -3,7 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
+from paracal_common.inputs.antenna_field import is_antenna_field
 from paracal_common.inputs.antenna_table import read_antenna_table
+from paracal_common.inputs.elements import with_element
 from paracal_common.inputs.files import text_of
 from paracal_common.model.listing import Listing, Site
 from paracal_common.read_options import ReadOptions
@@ -19,12 +21,15 @@ _ONLY_FOR_SOME = {
     "hba_elements": ("lofar-xst", "lofar-acc", "lofar2-xst"),
     "pointing": ("lofar-xst", "lofar-acc", "lofar2-xst", "nenufar-xst"),
 }
+_ALIGNED_DEG = 5.0
+"""A dipole turned by this much takes under 1% of its power from the other polarisation."""
 
 
 def with_options(
     listing: Listing, options: ReadOptions, root: Path | None, *, placed: bool = False
 ) -> Listing:
-    """Apply `--antennas` (unless the reader has `placed` them), `--site` and `--sky`."""
+    """Apply `--antennas` (unless the reader has `placed` them), `--site`, `--element`,
+    `--rotation` and `--sky`."""
     station, warnings = listing.station, list(listing.warnings)
     if options.antennas is not None and not placed:
         table = read_antenna_table(options.antennas, root)
@@ -34,6 +39,16 @@ def with_options(
         if station.site not in (None, options.site):
             warnings.append("--site replaces the station's known position.")
         station = replace(station, site=Site(*options.site))
+    rotation = options.rotation
+    if rotation is None and (stated := _table_rotations(options, root)):
+        rotation = stated[0]
+        if max(abs((other - rotation + 180) % 360 - 180) for other in stated) > _ALIGNED_DEG:
+            warnings.append(
+                f"the antenna table gives several rotations; the commonest, {rotation:g}°, is "
+                "used for all antennas. Flag those that are turned otherwise."
+            )
+    lofar = listing.format.startswith("lofar")
+    station = with_element(station, options.element, rotation, lofar=lofar)
     for key, formats in _ONLY_FOR_SOME.items():
         given = getattr(options, key) != ReadOptions.model_fields[key].default
         if given and listing.format not in formats:
@@ -43,3 +58,9 @@ def with_options(
     if options.sky is not None and options.sky.text is None:
         sky_model = text_of(options.sky, root)
     return replace(listing, station=station, warnings=tuple(warnings), sky_model=sky_model)
+
+
+def _table_rotations(options: ReadOptions, root: Path | None) -> tuple[float, ...]:
+    if options.antennas is None or is_antenna_field(text_of(options.antennas, root)):
+        return ()
+    return read_antenna_table(options.antennas, root).rotation_deg

@@ -38,6 +38,12 @@ class Station:
     """(antenna,) bool: marked as bad by the antenna table or the file."""
     clock_mhz: int | None = None
     """A LOFAR1 station's sampling clock."""
+    element: str | None = None
+    """`lba`, `hba` (one element of a tile), `skala4` or `dipole`. None for tiles, mini-arrays,
+    dishes and anything else that does not see the whole sky."""
+    dipole_azimuth_deg: tuple[float, ...] = ()
+    """For each polarisation, where its positive arm points, clockwise from north. Empty if
+    unknown."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,8 @@ class Listing:
     """Findings that make the verdict poor."""
     stamp: str = ""
     """Equal at two agents only if they read the very same file, as on a shared volume."""
+    cross_hands: bool = False
+    """Whether one polarisation's correlations with the other can be read."""
 
     @property
     def fingerprint(self) -> str:
@@ -123,12 +131,26 @@ class Record:
     """How many times the file held then."""
 
 
+@dataclass(frozen=True)
+class Visibilities:
+    """One pair of hands of some subbands, at one time."""
+
+    matrix: Array
+    """(subband, antenna, antenna); new, writable and C-ordered. Entry [i, j] is <x_i y_j*>, where
+    x is the first hand and y the second, so it is Hermitian for parallel hands."""
+    weight: Array | None
+    """The same shape, real: the share of the listing's `n_samples` behind each entry, and zero
+    where an entry is flagged or absent. None if every entry has them all."""
+    autocorrelations: Array | None
+    """(subband, antenna), real powers. None for cross-hands, or if the input has none."""
+
+
 class Reader(Protocol):
     """An input of any format. Making one loads no covariance; `read` is thread-safe."""
 
     @property
     def listing(self) -> Listing: ...
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
-        """Return a new, writable, C-ordered (subband, antenna, antenna) array of covariances."""
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
+        """`hands` index the station's polarisations, and may differ only with `cross_hands`."""
         ...

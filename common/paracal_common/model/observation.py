@@ -25,3 +25,8 @@ class Observation:
     """(time, subband). With `site`, lets the sky come from the catalogue."""
     site: Site | None = None
     antenna_names: tuple[str, ...] | None = None
+    element: str | None = None
+    """`lba`, `hba`, `skala4`, `dipole` or `tile`. With times and a site but no listed sky, the
+    default is `dipole`."""
+    rotation_deg: float | None = None
+    """How far the antennas are turned clockwise, as for `--rotation`."""

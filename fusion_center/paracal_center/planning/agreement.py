@@ -8,6 +8,9 @@ import numpy as np
 from paracal_common.errors import InputError
 from paracal_common.model.listing import EXCHANGE_CERTAIN, EXCHANGE_CLEAR, Listing, Station
 
+_SAME_ROTATION_DEG = 0.1
+"""Allows for rounding in the files."""
+
 
 def check_agreement(listings: Sequence[Listing]) -> None:
     first = listings[0]
@@ -36,6 +39,11 @@ def _difference(first: Listing, other: Listing) -> str | None:
         return f"receiver mode ({b.rcu_mode}, not {a.rcu_mode})"
     if a.clock_mhz != b.clock_mhz:
         return f"clock ({b.clock_mhz} MHz, not {a.clock_mhz})"
+    if a.element != b.element:
+        return f"element ({b.element or 'tile'}, not {a.element or 'tile'})"
+    turns = np.subtract(a.dipole_azimuth_deg[:1] or 0, b.dipole_azimuth_deg[:1] or 0)
+    if abs((turns + 180) % 360 - 180).max() > _SAME_ROTATION_DEG:
+        return "rotation"
     if first.pointing != other.pointing:
         return "pointing"
     if (first.sky and first.sky.name) != (other.sky and other.sky.name):

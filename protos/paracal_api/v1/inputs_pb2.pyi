@@ -62,11 +62,17 @@ class Station(_message.Message):
     RCU_FIELD_NUMBER: _builtins.int
     FLAGGED_FIELD_NUMBER: _builtins.int
     CLOCK_MHZ_FIELD_NUMBER: _builtins.int
+    ELEMENT_FIELD_NUMBER: _builtins.int
+    DIPOLE_AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     antenna_set: _builtins.str
     rcu_mode: _builtins.int
     clock_mhz: _builtins.int
     """A LOFAR1 station's sampling clock."""
+    element: _builtins.str
+    """"lba", "hba" (one element of a tile), "skala4" or "dipole". Absent for tiles, mini-arrays,
+    dishes and anything else that does not see the whole sky.
+    """
     @_builtins.property
     def antenna_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -85,6 +91,10 @@ class Station(_message.Message):
     def flagged(self) -> _array_pb2.Array:
         """(antenna,) bool: marked as bad by the antenna table or the file."""
 
+    @_builtins.property
+    def dipole_azimuth_deg(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each polarisation, where its positive arm points, clockwise from north. Empty if unknown."""
+
     def __init__(
         self,
         *,
@@ -98,21 +108,27 @@ class Station(_message.Message):
         rcu: _array_pb2.Array | None = ...,
         flagged: _array_pb2.Array | None = ...,
         clock_mhz: _builtins.int | None = ...,
+        element: _builtins.str | None = ...,
+        dipole_azimuth_deg: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "element", b"element", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "dipole_azimuth_deg", b"dipole_azimuth_deg", "element", b"element", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
     _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015
     _WhichOneofReturnType__clock_mhz: _TypeAlias = _typing.Literal["clock_mhz"]  # noqa: Y015
     _WhichOneofArgType__clock_mhz: _TypeAlias = _typing.Literal["_clock_mhz", b"_clock_mhz"]  # noqa: Y015
+    _WhichOneofReturnType__element: _TypeAlias = _typing.Literal["element"]  # noqa: Y015
+    _WhichOneofArgType__element: _TypeAlias = _typing.Literal["_element", b"_element"]  # noqa: Y015
     _WhichOneofReturnType__rcu_mode: _TypeAlias = _typing.Literal["rcu_mode"]  # noqa: Y015
     _WhichOneofArgType__rcu_mode: _TypeAlias = _typing.Literal["_rcu_mode", b"_rcu_mode"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__antenna_set) -> _WhichOneofReturnType__antenna_set | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__clock_mhz) -> _WhichOneofReturnType__clock_mhz | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__element) -> _WhichOneofReturnType__element | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rcu_mode) -> _WhichOneofReturnType__rcu_mode | None: ...
 
@@ -213,6 +229,7 @@ class Listing(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     DOUBTS_FIELD_NUMBER: _builtins.int
     STAMP_FIELD_NUMBER: _builtins.int
+    CROSS_HANDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Relative to the agent's data folder."""
     format: _builtins.str
@@ -227,6 +244,8 @@ class Listing(_message.Message):
     """Sparse LOFAR sets: log power ratio, positive if outer antennas have X and Y exchanged."""
     stamp: _builtins.str
     """Equal at two agents only if they read the very same file, as on a shared volume."""
+    cross_hands: _builtins.bool
+    """Whether one polarisation's correlations with the other can be read."""
     @_builtins.property
     def station(self) -> Global___Station: ...
     @_builtins.property
@@ -285,10 +304,11 @@ class Listing(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         doubts: _abc.Iterable[_builtins.str] | None = ...,
         stamp: _builtins.str = ...,
+        cross_hands: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "exchange_evidence", b"exchange_evidence", "frequency_hz", b"frequency_hz", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "stamp", b"stamp", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "cross_hands", b"cross_hands", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "stamp", b"stamp", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__exchange_evidence: _TypeAlias = _typing.Literal["exchange_evidence"]  # noqa: Y015
     _WhichOneofArgType__exchange_evidence: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence"]  # noqa: Y015

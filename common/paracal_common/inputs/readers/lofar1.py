@@ -11,7 +11,13 @@ from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.lofar_layout import DUTCH_SLOTS, dutch_lba_antennas, lay_out
 from paracal_common.inputs.lofar_settings import SUBBANDS, Settings, read_settings
 from paracal_common.inputs.overrides import with_options
-from paracal_common.model.listing import EXCHANGE_CERTAIN, EXCHANGE_CLEAR, Listing, Station
+from paracal_common.model.listing import (
+    EXCHANGE_CERTAIN,
+    EXCHANGE_CLEAR,
+    Listing,
+    Station,
+    Visibilities,
+)
 from paracal_common.read_options import ReadOptions
 
 _STORED = np.dtype("<c16")
@@ -68,12 +74,12 @@ class Lofar1Reader:
         elif options.xy_exchange == "yes":
             self._warnings.append("--xy-exchange does not apply: no slot has an outer antenna.")
         assert station.rcu is not None
-        self._entries = station.rcu[:, :, None] * self._size + station.rcu[:, None, :]
+        self._rcu = station.rcu
         listing = replace(self._list(station, settings, options), exchange_evidence=evidence)
         self.listing = with_options(listing, options, file.root, placed=True)
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
-        entries = self._entries[polarisation]
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
+        entries = self._rcu[hands[0], :, None] * self._size + self._rcu[hands[1]]
         block = np.empty((len(subbands), *entries.shape), np.complex128)
         stored = np.empty(self._size**2, _STORED)
         with self._file.descriptor() as descriptor:
@@ -81,7 +87,7 @@ class Lofar1Reader:
                 index = int(subband if self._sweep else time)
                 self._file.fill(descriptor, stored, index * stored.nbytes)
                 stored.take(entries, out=matrix, mode="clip")
-        return matrices.conjugated(block, self._conjugate)
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
     def _matrix(self, index: int, size: int) -> Array:
         matrix = np.empty((size, size), _STORED)
@@ -173,7 +179,7 @@ class Lofar1Reader:
             time = settings.stamp_unix_s + (np.arange(self._count)[:, None] - 0.5) * seconds
         receiver = settings.receiver
         frequency = receiver.frequency_hz(subband)
-        tiles = receiver.field == "HBA" and options.hba_elements is None
+        tiles = receiver.field == "HBA" and station.element is None
         if tiles and settings.pointing is None:
             self._warnings.append(
                 "whole HBA tiles are assumed, and where they point is not known. Give --pointing, "
@@ -195,6 +201,7 @@ class Lofar1Reader:
             pointing=settings.pointing if tiles else None,
             warnings=tuple(self._warnings),
             doubts=tuple(self._doubts),
+            cross_hands=len(station.polarisations) == 2,
         )
 
     def _digests(self, frequency_hz: Array) -> Array:

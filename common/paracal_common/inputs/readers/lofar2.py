@@ -8,8 +8,14 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
+from paracal_common.inputs.elements import lofar_azimuths
 from paracal_common.inputs.hdf5 import Hdf5, as_text, open_hdf5
-from paracal_common.inputs.lofar_layout import element_offsets, known_field
+from paracal_common.inputs.lofar_layout import (
+    element_offsets,
+    known_field,
+    known_frame,
+    lofar_element,
+)
 from paracal_common.inputs.lofar_settings import (
     BANDS,
     HBA_TILE_M,
@@ -18,7 +24,7 @@ from paracal_common.inputs.lofar_settings import (
     tile_pointing,
 )
 from paracal_common.inputs.overrides import with_options
-from paracal_common.model.listing import Listing, Pointing, Station
+from paracal_common.model.listing import Listing, Pointing, Station, Visibilities
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.earth import is_geocentric, to_local
 
@@ -62,7 +68,7 @@ class Lofar2Reader:
         station, self._rows = self._station(hdf5, options, frequency.max() > 100e6)
         rows = matrices.sample_rows(self._size)
         samples = (self._matrix(hdf5, name)[rows] for name in firsts)
-        tiles = frequency.max() > 100e6 and options.hba_elements is None
+        tiles = frequency.max() > 100e6 and station.element is None
         listing = Listing(
             name=file.name,
             format="lofar2-xst",
@@ -79,17 +85,18 @@ class Lofar2Reader:
             passband_hz=receiver.passband_hz if receiver else None,
             pointing=(tile_pointing(options) or _pointing(hdf5, first)) if tiles else None,
             warnings=(_UNTRIED,),
+            cross_hands=True,
         )
         self.listing = with_options(listing, options, file.root)
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
-        rows = self._rows + polarisation
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
+        rows, columns = self._rows + hands[0], self._rows + hands[1]
         block = np.empty((len(subbands), len(rows), len(rows)), np.complex64)
         with open_hdf5(self._file) as hdf5:
             for matrix, subband in zip(block, subbands, strict=True):
                 whole = self._matrix(hdf5, self._names[self._place[time, subband]])
-                matrix[:] = whole[np.ix_(rows, rows)]
-        return matrices.conjugated(block, self._conjugate)
+                matrix[:] = whole[np.ix_(rows, columns)]
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
     def _matrix(self, hdf5: Hdf5, name: str) -> Array:
         dataset = hdf5.dataset(name)
@@ -144,7 +151,19 @@ class Lofar2Reader:
         if len(names) != len(rows):
             names = [f"{field[:3]}{(tiles.start or 0) + i:02d}" for i in range(len(rows))]
         site, enu = to_local(positions[present], positions.mean(axis=0))
-        station = Station(name, tuple(names[i] for i in present), enu, ("X", "Y"), site)
+        frame = _array(hdf5, "pqr_to_etrs_rotation_matrix").astype(float)
+        stated = frame.size == 9 and np.isfinite(frame).all() and frame.any()
+        station = Station(
+            name,
+            tuple(names[i] for i in present),
+            enu,
+            ("X", "Y"),
+            site,
+            element=lofar_element(field[:3], options),
+            dipole_azimuth_deg=lofar_azimuths(
+                frame.reshape(3, 3) if stated else known_frame(name, field), site, ("X", "Y")
+            ),
+        )
         if len(used := _array(hdf5, "antenna_usage_mask")) == len(rows):
             station = replace(station, flagged=~used.astype(bool)[present])
         return station, rows[present]

@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs import matrices
+from paracal_common.inputs.elements import with_element
 from paracal_common.inputs.overrides import with_options
 from paracal_common.limits import MAX_CALIBRATOR_COMPONENTS
-from paracal_common.model.listing import ListedSky, Listing, Site, Station
+from paracal_common.model.listing import ListedSky, Listing, Site, Station, Visibilities
 from paracal_common.model.observation import Observation
-from paracal_common.read_options import ReadOptions
+from paracal_common.read_options import Element, ReadOptions
 
 Rows = Callable[[int, int, slice, slice], Array]
 """Given a time, a polarisation, subbands and rows, returns (subband, row, antenna)."""
@@ -32,10 +34,17 @@ class MemoryReader:
             options,
         )
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
+        polarisation = parallel_hand(self.listing.name, hands)
         block = self._covariance[time, polarisation][np.asarray(subbands, np.intp)]
         block = np.ascontiguousarray(block, block.dtype.newbyteorder("="))
-        return matrices.conjugated(block, self._conjugate)
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
+
+
+def parallel_hand(name: str, hands: tuple[int, int]) -> int:
+    if hands[0] != hands[1]:
+        raise InputError(f"{name}: an observation holds no cross-hands.")
+    return hands[0]
 
 
 def check_covariance(name: str, shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> None:
@@ -57,7 +66,7 @@ def describe(
     """Check an observation and list it. Its covariance is read only through `rows`."""
     covariance = observation.covariance
     check_covariance(name, covariance.shape, covariance.dtype)
-    n_times, n_pols, n_subbands, n_antennas, _ = covariance.shape
+    n_times, _, n_subbands, n_antennas, _ = covariance.shape
     frequency = _real(name, "frequency_hz", observation.frequency_hz, (n_subbands,))
     if frequency.min() < 0 or frequency.max() == 0:
         raise InputError(f"{name}: 'frequency_hz' is not positive. Give subband centres in Hz.")
@@ -82,7 +91,7 @@ def describe(
     listing = Listing(
         name=name,
         format="observation",
-        station=_station(name, observation, n_pols, n_antennas),
+        station=_station(name, observation, options),
         frequency_hz=frequency,
         time_unix_s=time,
         n_samples=float(observation.n_samples),
@@ -105,20 +114,32 @@ def _real(name: str, key: str, values: Array, shape: tuple[int, ...]) -> Array:
     return array.astype(np.float64)
 
 
-def _station(name: str, observation: Observation, n_pols: int, n_antennas: int) -> Station:
+def _station(name: str, observation: Observation, options: ReadOptions) -> Station:
+    _, n_pols, _, n_antennas, _ = observation.covariance.shape
+    sited = observation.site is not None or options.site is not None
     names = observation.antenna_names
     if names is not None and len(names) != n_antennas:
         raise InputError(f"{name}: has {len(names)} antenna names. Give {n_antennas}.")
     site = None if observation.site is None else Site(*map(float, observation.site))
     if site and not (abs(site.latitude_deg) <= 90 and np.isfinite(site).all()):
         raise InputError(f"{name}: its site is not on Earth. Check latitude and longitude.")
-    return Station(
+    element, rotation = observation.element, observation.rotation_deg
+    if element not in (None, *get_args(Element)):
+        raise InputError(
+            f"{name}: its element is {element!r:.40}. Give one of {', '.join(get_args(Element))}."
+        )
+    if rotation is not None and not abs(rotation) <= 360:
+        raise InputError(f"{name}: rotation_deg is {rotation}. Give degrees within ±360.")
+    if element is None and sited and observation.time_unix_s is not None and not observation.sky:
+        element = "dipole"
+    station = Station(
         name="",
         antenna_names=tuple(map(str, range(n_antennas) if names is None else names)),
         antenna_enu_m=_real(name, "antenna_enu_m", observation.antenna_enu_m, (n_antennas, 3)),
         polarisations=("X", "Y")[:n_pols],
         site=site,
     )
+    return with_element(station, element, rotation)
 
 
 def _sky(name: str, sky: ListedSky, n_subbands: int) -> ListedSky:

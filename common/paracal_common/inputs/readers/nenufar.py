@@ -11,7 +11,7 @@ from paracal_common.errors import InputError
 from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.overrides import with_options
-from paracal_common.model.listing import Listing, Pointing, Station
+from paracal_common.model.listing import Listing, Pointing, Station, Visibilities
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import UNIX_EPOCH_JD
 from paracal_common.sky.earth import is_geocentric, to_local
@@ -47,16 +47,16 @@ class NenufarReader:
             ) from error
         self.listing = with_options(listing, options, file.root)
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         size = len(self.listing.station.antenna_names)
         block = np.empty((len(subbands), size, size), np.complex64)
-        both = np.empty((2 * size, 2 * size), np.complex64)
+        entries = np.s_[hands[0] :: 2, hands[1] :: 2]
+        place, mirrored = matrices.triangle_places(2 * size, lower=True)
+        unpacker = matrices.Unpacker(place[entries], mirrored[entries])
         with self._file.descriptor() as descriptor:
             for matrix, subband in zip(block, subbands, strict=True):
-                values = self._triangle(descriptor, int(self._place[time, subband]))
-                matrices.unpack_triangle(values, both, lower=True)
-                matrix[:] = both[polarisation::2, polarisation::2]
-        return matrices.conjugated(block, self._conjugate)
+                unpacker.fill(self._triangle(descriptor, int(self._place[time, subband])), matrix)
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
     def _triangle(self, descriptor: int, place: int) -> Array:
         row, column = divmod(place, self._per_row)
@@ -96,6 +96,7 @@ class NenufarReader:
             subband_number=subband,
             pointing=pointing,
             warnings=notes,
+            cross_hands=True,
         )
 
     def _setup(self, hdu: Any) -> Any:

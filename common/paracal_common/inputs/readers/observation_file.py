@@ -10,9 +10,14 @@ from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
-from paracal_common.inputs.readers.memory import MemoryReader, check_covariance, describe
+from paracal_common.inputs.readers.memory import (
+    MemoryReader,
+    check_covariance,
+    describe,
+    parallel_hand,
+)
 from paracal_common.limits import MAX_ANTENNAS, MAX_CALIBRATOR_COMPONENTS
-from paracal_common.model.listing import ListedSky, Site
+from paracal_common.model.listing import ListedSky, Site, Visibilities
 from paracal_common.model.observation import Observation
 from paracal_common.read_options import ReadOptions
 from paracal_common.system.hdf5_output import hdf5_output
@@ -32,6 +37,9 @@ def write_observation(path: Path, observation: Observation) -> None:
             file.attrs["reference_frequency_hz"] = observation.reference_frequency_hz
         if observation.site is not None:
             file.attrs.update(zip(_SITE_KEYS, observation.site, strict=True))
+        for key in ("element", "rotation_deg"):
+            if (value := getattr(observation, key)) is not None:
+                file.attrs[key] = value
         file["covariance"] = observation.covariance
         file["frequency_hz"] = listing.frequency_hz
         file["antenna_enu_m"] = listing.station.antenna_enu_m
@@ -86,6 +94,8 @@ def _header(hdf5: Hdf5) -> Observation:
         if latitude is None or longitude is None
         else Site(latitude, longitude, height or 0.0),
         antenna_names=hdf5.strings("antenna_name", MAX_ANTENNAS) if has_names else None,
+        element=hdf5.text("element").lower() or None,
+        rotation_deg=hdf5.number("rotation_deg"),
     )
 
 
@@ -110,9 +120,10 @@ class ObservationReader:
         self._location = hdf5.location("covariance")
         self.listing = describe(self._file.name, observation, self._rows, options, self._file.root)
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
+        polarisation = parallel_hand(self._file.name, hands)
         block = self._load(time, polarisation, np.asarray(subbands), range(self._shape[3]))
-        return matrices.conjugated(block, self._conjugate)
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
     def _rows(self, time: int, polarisation: int, subbands: slice, rows: slice) -> Array:
         chosen = np.arange(self._shape[2])[subbands]

@@ -1,5 +1,9 @@
 """Correlation files of SKA-Low stations and their prototypes, AAVS and EDA2 (HDF5)."""
 
+import math
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from paracal_common.arrays import Array
@@ -7,13 +11,29 @@ from paracal_common.inputs import matrices
 from paracal_common.inputs.antenna_table import read_antenna_table
 from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
 from paracal_common.inputs.overrides import with_options
-from paracal_common.model.listing import Listing, Station
+from paracal_common.model.listing import Listing, Site, Station, Visibilities
 from paracal_common.read_options import ReadOptions
 
 _DATA = "correlation_matrix/data"
 _CHANNEL_SPACING_HZ = 781_250.0
 _CHANNEL_WIDTH_HZ = _CHANNEL_SPACING_HZ * 32 / 27
-_PARALLEL_HANDS = (0, 3)
+_EDA2 = Site(-26.70476, 116.67244, 359.5)
+_SAME_SITE_DEG = 0.001
+"""About 100 m: half the distance from EDA2 to its nearest neighbour."""
+
+
+@lru_cache(maxsize=4)
+def _unpacker(size: int, hands: tuple[int, int]) -> matrices.Unpacker:
+    """A baseline (i, j) holds X_i X_j*, Y_i X_j*, X_i Y_j* and Y_i Y_j*, in that order."""
+    place, mirrored = matrices.triangle_places(size, lower=False)
+    hand = np.where(mirrored, hands[1] + 2 * hands[0], hands[0] + 2 * hands[1])
+    return matrices.Unpacker(4 * place + hand, mirrored)
+
+
+def _element(name: str, site: tuple[float, ...] | None) -> str:
+    """Only EDA2 has plain dipoles. Its older files do not name it, but its site does."""
+    there = site is not None and math.dist(site[:2], _EDA2[:2]) < _SAME_SITE_DEG
+    return "dipole" if name.upper().startswith("EDA") or (there and not name) else "skala4"
 
 
 class SkaLowReader:
@@ -55,12 +75,14 @@ class SkaLowReader:
             antenna_enu_m=np.zeros((size, 3)),
             polarisations=("X", "Y"),
         )
+        station = read_antenna_table(options.antennas, file.root).place(station, file.name)
+        station = replace(station, element=_element(station.name, options.site or station.site))
         channel = int(first) + np.arange(n_channels)
         sampled = slice(shape[2] // 2, shape[2] // 2 + size)
         listing = Listing(
             name=file.name,
             format="ska-low",
-            station=read_antenna_table(options.antennas, file.root).place(station, file.name),
+            station=station,
             frequency_hz=channel * _CHANNEL_SPACING_HZ,
             time_unix_s=np.where(recorded, start + seconds / 2, np.nan),
             n_samples=seconds * _CHANNEL_WIDTH_HZ,
@@ -73,14 +95,14 @@ class SkaLowReader:
             ),
             recorded=recorded,
             subband_number=channel,
+            cross_hands=True,
         )
         self.listing = with_options(listing, options, file.root, placed=True)
 
-    def read(self, time: int, polarisation: int, subbands: Array) -> Array:
+    def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         block = np.empty((len(subbands), self._size, self._size), self._dtype)
         with open_hdf5(self._file) as hdf5:
             data = hdf5.dataset(_DATA)
             for matrix, subband in zip(block, subbands, strict=True):
-                values = data[time, int(subband)][:, _PARALLEL_HANDS[polarisation]]
-                matrices.unpack_triangle(values, matrix, lower=False)
-        return matrices.conjugated(block, self._conjugate)
+                _unpacker(self._size, hands).fill(data[time, int(subband)], matrix)
+        return matrices.visibilities(block, hands, conjugate=self._conjugate)
