@@ -5,7 +5,7 @@ import warnings
 
 from paracal_api.v1 import center_pb2 as paracal__api_dot_v1_dot_center__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.66.2'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in paracal_api/v1/center_pb2_grpc.py depends on'
+        + f' but the generated code in paracal_api/v1/center_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class CenterServiceStub:
+class CenterServiceStub(object):
     """The operators' interface to a fusion center. The server also offers gRPC health checking and
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
@@ -81,7 +81,7 @@ class CenterServiceStub:
                 _registered_method=True)
 
 
-class CenterServiceServicer:
+class CenterServiceServicer(object):
     """The operators' interface to a fusion center. The server also offers gRPC health checking and
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
@@ -198,7 +198,7 @@ def add_CenterServiceServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class CenterService:
+class CenterService(object):
     """The operators' interface to a fusion center. The server also offers gRPC health checking and
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
