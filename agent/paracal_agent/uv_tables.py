@@ -1,0 +1,214 @@
+"""The beam-weighted sky's visibilities on a regular grid of baselines, and reading between them.
+
+Baselines (u, v, w) are in wavelengths, in a frame whose third axis is normal to the array's plane,
+and (l, m, n) are directions in that frame. A table covers (u, v). The small w is handled by a
+series, exp(2πj w n) = Σ c_p(w) P_p(n), in orthogonal polynomials P_p. Each table holds two terms
+side by side, because NumPy fetches two numbers as fast as one.
+"""
+
+from functools import cache
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from paracal_common.arrays import Array
+from paracal_common.model.listing import Site
+from paracal_common.model.signal_model import phasors
+from paracal_common.sky.astrometry import apparent_enu
+from paracal_common.sky.coarse_map import coarsened
+from paracal_common.sky.elements import Element, dipole_cosines, response
+from paracal_common.sky.survey_map import SkyMap
+
+N_BASIS = 3
+"""The sky through the beam, times 1, and times the squared cosines along and across the dipole."""
+
+LARGEST_W = 4.0
+"""The series' length grows with w, so visibilities fade to zero from `_FADING_W` to here."""
+_FADING_W = 2.5
+
+# Three taps of a Kaiser-Bessel kernel on this grid interpolate to half a per cent.
+_CELLS_PER_WAVELENGTH = 4
+_TAPS = 3
+_KERNEL_SHAPE = 6.6
+# The kernel and the series are looked up in tables, with steps that are too fine to matter.
+_STEPS_PER_CELL = 512
+_STEPS_PER_W = 2048
+# A baseline takes a further pair of terms where the series would be this wrong without it.
+_SERIES_TOLERANCE = 0.015
+# The gridding must be far better than the result, because the smooth sky outshines what a long
+# baseline sees by four orders of magnitude.
+_GRIDDING_TOLERANCE = 1e-4
+# Baselines point toward +v, but the sky's turning may carry them this far the other way.
+_V_BELOW_ZERO = 0.5
+
+
+class View(NamedTuple):
+    """All that a table depends on."""
+
+    sky_map: SkyMap
+    element: Element
+    hands: tuple[int, int]
+    site: Site
+    axes: tuple[tuple[float, ...], ...]
+    """The u, v and w axes in east, north and up."""
+    time_unix_s: float
+    frequency_hz: float
+    """Of the beam alone."""
+    reach: float
+    """The longest baseline that the table serves, in wavelengths."""
+
+
+def _extent(reach: float) -> tuple[int, int]:
+    """A table's cells on either side of u = 0, and below v = 0."""
+    margin = _TAPS // 2 + 1
+    return (
+        ceil(reach * _CELLS_PER_WAVELENGTH) + margin,
+        ceil(_V_BELOW_ZERO * _CELLS_PER_WAVELENGTH) + margin,
+    )
+
+
+def build_table(view: View, pair: int) -> Array:
+    """(basis, cell, 2) complex64: terms 2 `pair` and 2 `pair` + 1 of the series."""
+    import finufft
+
+    enu, flux_jy = _above_horizon(view)
+    lmn = np.array(view.axes, np.float32) @ enu.T
+    phase_per_cell = np.float32(2 * np.pi / _CELLS_PER_WAVELENGTH) * lmn[:2]
+    seen = flux_jy * response(view.element, view.hands, enu, view.frequency_hz)
+    seen /= _kernel_transform(phase_per_cell[0]) * _kernel_transform(phase_per_cell[1])
+    along, across = dipole_cosines(view.element, view.hands[0], enu)
+    # The two terms are real, so one complex transform carries both.
+    strengths = np.empty((N_BASIS, len(seen)), np.complex64)
+    terms = _polynomials(lmn[2], 2 * pair + 2)
+    strengths[0].real, strengths[0].imag = seen * terms[-2], seen * terms[-1]
+    strengths[1], strengths[2] = strengths[0] * along**2, strengths[0] * across**2
+    half, below = _extent(view.reach)
+    both = np.zeros((N_BASIS, 2 * half + 1, 2 * half + 1), np.complex64)
+    if len(seen):
+        finufft.nufft2d1(
+            phase_per_cell[1],
+            phase_per_cell[0],
+            strengths,
+            out=both,
+            isign=1,
+            eps=_GRIDDING_TOLERANCE,
+            upsampfac=2.0,
+            nthreads=1,
+        )
+    rows = slice(half - below, None)
+    direct, mirrored = both[:, rows], both[:, ::-1, ::-1][:, rows].conj()
+    table = np.empty((*direct.shape, 2), np.complex64)
+    table[..., 0], table[..., 1] = (direct + mirrored) * 0.5, (direct - mirrored) * -0.5j
+    return table.reshape(N_BASIS, -1, 2)
+
+
+def _above_horizon(view: View) -> tuple[Array, Array]:
+    """The (pixel, 3) directions and (pixel,) fluxes of the sky that is up."""
+    sky_map = coarsened(view.sky_map, view.reach)
+    # Six directions give the rotation and the aberration, which then serve for all pixels.
+    probes = np.vstack([np.eye(3), -np.eye(3)])
+    placed = apparent_enu(probes, np.zeros(6, bool), view.site, np.array([view.time_unix_s]))[0]
+    rotation, velocity = (placed[:3] - placed[3:]) / 2, placed.sum(axis=0) / 4
+    enu = rotation.T.astype(np.float32) @ sky_map.j2000.T.astype(np.float32, copy=False)
+    up = np.flatnonzero(enu[2] > 0)
+    enu = enu.take(up, axis=1) + velocity[:, None].astype(np.float32)
+    enu /= np.sqrt(np.einsum("ij,ij->j", enu, enu))
+    return enu.T, sky_map.flux_jy[up].astype(np.float32)
+
+
+def pairs_needed(w: Array) -> list[Array]:
+    """For each pair of terms after the first, the indices of the baselines that need it."""
+    size = abs(w)
+    largest = size.max(initial=0)
+    return [np.flatnonzero(size > limit) for limit in _series().limits if limit < largest]
+
+
+def interpolate(tables: Array, reach: float, pair: int, uvw: Array) -> Array:
+    """(template, baseline): what (template, cell, 2) tables add at (3, baseline) float32 `uvw`."""
+    half, below = _extent(reach)
+    width = 2 * half + 1
+    # Counted from half a cell before a baseline's first tap, so that truncation finds that tap.
+    origin = np.array([[half], [below]], np.float32) - (_TAPS - 2) / 2
+    steps = ((uvw[:2] * _CELLS_PER_WAVELENGTH + origin) * _STEPS_PER_CELL).astype(np.intp)
+    cell, fraction = steps >> (_STEPS_PER_CELL.bit_length() - 1), steps & (_STEPS_PER_CELL - 1)
+    first = cell[1] * width + cell[0]
+    u_weights, v_weights = ([_fetch(tap, f) for tap in _kernel_table()] for f in fraction)
+    w_steps = ((uvw[2] + LARGEST_W) * _STEPS_PER_W + 0.5).astype(np.intp)
+    coefficients = _fetch(_series().coefficients[pair], w_steps).view(np.complex64)
+
+    result = np.empty((len(tables), len(first)), np.complex64)
+    fetched, row, total = np.empty((3, len(first), 4), np.float32)
+    for table, visibilities in zip(tables.view(np.float32), result, strict=True):
+        for j, v_weight in enumerate(v_weights):
+            into = row if j else total
+            for i, u_weight in enumerate(u_weights):
+                tap = _fetch(table[j * width + i :], first, out=fetched if i else into)
+                tap *= u_weight
+                if i:
+                    into += tap
+            into *= v_weight
+            if j:
+                total += into
+        terms = total.view(np.complex64)
+        terms *= coefficients
+        np.add(terms[:, 0], terms[:, 1], out=visibilities)
+    return result
+
+
+def fade(position: Array) -> Array:
+    """Falls smoothly from 1 to 0 as `position` goes from 0 to 1."""
+    return np.asarray(0.5 + 0.5 * np.cos(np.pi * np.clip(position, 0, 1)))
+
+
+def _fetch(rows: Array, indices: Array, out: Array | None = None) -> Array:
+    return np.take(rows, indices, axis=0, out=out, mode="clip")
+
+
+@cache
+def _kernel_table() -> Array:
+    """(tap, step, 4): each weight once for each real number in a table's cell."""
+    fraction = (np.arange(_STEPS_PER_CELL) + 0.5) / _STEPS_PER_CELL
+    distance = fraction + (_TAPS - 2) / 2 - np.arange(_TAPS)[:, None]
+    weight = np.i0(_KERNEL_SHAPE * np.sqrt(1 - (2 * distance / _TAPS) ** 2))
+    return np.repeat(weight[..., None], 4, axis=-1).astype(np.float32)
+
+
+def _kernel_transform(phase_per_cell: Array) -> Array:
+    """The factor by which the kernel scales a source's fringes."""
+    root = np.sqrt(_KERNEL_SHAPE**2 - (phase_per_cell * (_TAPS / 2)) ** 2)
+    return np.asarray(_TAPS / 2 * np.exp(root) / root)
+
+
+def _polynomials(n: Array, count: int) -> list[Array]:
+    """Jacobi's polynomials, orthonormal under the weight 2n on [0, 1], which is like a beam."""
+    x = 2 * n - 1
+    terms = [np.ones_like(x), (3 * x - 1) / 2]
+    for p in range(2, count):
+        rising = ((4 * p * p - 1) * x - 1) * terms[-1] - (p - 1) * (2 * p + 1) * terms[-2]
+        terms.append(rising / ((p + 1) * (2 * p - 1)))
+    return [term * (p + 1) ** 0.5 for p, term in enumerate(terms)]
+
+
+class _Series(NamedTuple):
+    coefficients: Array
+    """(pair, step of w, 4): the real and imaginary parts of a pair's c_p(w)."""
+    limits: list[float]
+    """The w beyond which each pair after the first is needed."""
+
+
+@cache
+def _series() -> _Series:
+    n_terms = 2 * ceil(np.pi * LARGEST_W / 2 + 2)
+    x, weight = legendre.leggauss(2 * n_terms)
+    n = (x + 1) / 2
+    w = np.arange(round(LARGEST_W * _STEPS_PER_W) + 1) / _STEPS_PER_W
+    projection = (np.array(_polynomials(n, n_terms)) * weight * n).astype(np.complex64)
+    coefficients = projection @ phasors(np.outer(2 * np.pi * n, w).astype(np.float32))
+    coefficients *= fade((w - _FADING_W) / (LARGEST_W - _FADING_W))
+    left_out = np.sqrt(np.cumsum(abs(coefficients[::-1]) ** 2, axis=0))[::-1]
+    limits = [float(w[over.argmax()]) for over in left_out[2::2] > _SERIES_TOLERANCE if over.any()]
+    both_signs = np.hstack([coefficients[:, :0:-1].conj(), coefficients])
+    paired = np.stack([both_signs[::2], both_signs[1::2]], axis=-1)
+    return _Series(paired.view(np.float32), limits)

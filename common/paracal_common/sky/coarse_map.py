@@ -1,0 +1,69 @@
+"""A map on fewer points, which short baselines cannot tell from the whole map.
+
+A baseline of u wavelengths sees spherical harmonics only up to a degree of about 2πu. Points on
+rings that sample this degree can be given fluxes that keep all those harmonics exactly. Plain
+averaging would instead blur the sky, and alias its finer structure.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.sky.survey_map import SkyMap, ring_directions
+
+# Harmonics are computed up to one of these degrees, so that the coarser maps share the work.
+_SPECTRUM_DEGREES = (200, 360)
+_SPECTRUM_TOLERANCE = 1e-4
+# An element's beam, and above all its edge at the horizon, adds about this many degrees.
+_BEAM_DEGREES = 20
+
+
+def coarsened(sky_map: SkyMap, wavelengths: float) -> SkyMap:
+    """An equivalent map for baselines up to this length. Some of its fluxes may be negative."""
+    degree = int(_with_tail(2 * np.pi * wavelengths)) + _BEAM_DEGREES
+    n_points = 4 / np.pi * degree**2
+    if degree > _SPECTRUM_DEGREES[-1] or n_points > len(sky_map.flux_jy):
+        return sky_map
+    return _up_to_degree(sky_map, degree)
+
+
+def _with_tail(order: Array | float) -> Array:
+    """The order beyond which a Bessel function of this argument is negligible."""
+    return np.asarray(order + 2 * np.cbrt(order))
+
+
+@lru_cache(maxsize=24)
+def _up_to_degree(sky_map: SkyMap, degree: int) -> SkyMap:
+    top = next(top for top in _SPECTRUM_DEGREES if top >= degree)
+    spectrum = _spectrum(sky_map, top)[top - degree : top + degree + 1, : degree + 1]
+    n_rings = degree + 1
+    colatitude = (np.arange(n_rings) + 0.5) * np.pi / n_rings
+    k = np.arange(-degree, degree + 1)
+    waves = np.exp(1j * np.outer(colatitude, k).astype(np.float32))
+    # A meridian goes on over the pole, half a turn away, so each ring is met twice.
+    half_turn = (-1.0) ** np.arange(degree + 1, dtype=np.float32)
+    on_rings = waves @ (spectrum + half_turn * spectrum[::-1]) / (2 * n_rings)
+    orders = np.minimum(_with_tail(degree * np.sin(colatitude)).astype(int) + 2, degree)
+    counts = 2 * orders + 1
+    flux_jy = np.concatenate([np.fft.irfft(r, n) for r, n in zip(on_rings, counts, strict=True)])
+    return SkyMap(ring_directions(colatitude, counts).astype(np.float32), flux_jy)
+
+
+@lru_cache(maxsize=4)
+def _spectrum(sky_map: SkyMap, degree: int) -> Array:
+    """Σ flux exp(-j (k colatitude + m longitude)), for |k| ≤ degree and 0 ≤ m ≤ degree."""
+    import finufft
+
+    x, y, z = sky_map.j2000.T.astype(np.float32)
+    spectrum = finufft.nufft2d1(
+        np.arctan2(np.hypot(x, y), z),
+        np.arctan2(y, x),
+        sky_map.flux_jy.astype(np.complex64),
+        (2 * degree + 1, 2 * degree + 1),
+        isign=-1,
+        eps=_SPECTRUM_TOLERANCE,
+        upsampfac=2.0,
+        nthreads=1,
+    )
+    return np.array(spectrum[:, degree:])
