@@ -20,6 +20,7 @@ from paracal_common.system.cores import ONE_BLAS_THREAD
 
 COMMANDS = {
     "calibrate": "Solve for a station's gains.",
+    "follow": "Calibrate new files and sweeps as they are recorded.",
     "inspect": "Say what a file holds and which calibrators are up.",
     "export": "Write a solution as a LOFAR CalTable or an H5parm.",
     "report": "Write a solution's HTML report.",

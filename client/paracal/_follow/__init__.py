@@ -1,0 +1,1 @@
+"""`paracal follow`: calibrating files as they are recorded."""
