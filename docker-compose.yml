@@ -1,9 +1,11 @@
 # A center and three agents on one machine. See docs/deployment.md.
 #
-#   docker compose up                               with sample data, and a first calibration
-#   PARACAL_DATA=/data/station docker compose up    with your own data
-#   docker compose up --scale agent=5
-name: paracal
+#   docker-compose up                               with sample data; then open results/report.html
+#   PARACAL_DATA=/data/station docker-compose up    with your own data
+#   docker-compose up --scale agent=5
+#
+# `docker compose` and `podman-compose` take the same words. The project's name is in .env, because
+# docker-compose 1.29 refuses one here.
 
 x-paracal: &paracal
   image: ${PARACAL_IMAGE:-localhost/paracal:latest}
@@ -12,6 +14,33 @@ x-paracal: &paracal
   cap_drop: [ALL]
   security_opt: [no-new-privileges]
   networks: [inside]
+  logging:
+    driver: json-file
+    options: {max-size: 10m, max-file: "3"}
+
+# In this long form Docker refuses a folder that does not exist, where the short form makes one.
+x-data: &data
+  type: bind
+  source: ${PARACAL_DATA:-./results/sample}
+  target: /data
+  read_only: true
+
+x-results: &results ./results:/host/results:z
+
+# These run their script as the owner of ./results, so that the files belong to the user. They
+# start as root only to become that owner.
+x-writes-results: &writes-results
+  user: "0"
+  cap_add: [SETUID, SETGID]
+  working_dir: /host
+  environment:
+    HOME: /tmp
+    OWN_DATA: ${PARACAL_DATA:-}
+    PARACAL_CENTER: center:7400
+  entrypoint:
+    - sh
+    - -c
+    - exec setpriv $$(stat -c '--reuid=%u --regid=%g' results) --clear-groups sh -ec "$$0"
 
 x-health: &health
   interval: 10s
@@ -20,19 +49,23 @@ x-health: &health
 
 services:
   sample:
-    <<: *paracal
+    <<: [*writes-results, *paracal]
     build:
       context: .
       dockerfile: deploy/Dockerfile
-    command: [simulate, --n-slots, "4", --output, /data/sample.h5]
-    volumes: ["sample:/data"]
+    command:
+      - |
+        mkdir -p results/sample
+        paracal simulate --n-slots 4 --output results/sample/sample.h5
+        chmod a+rX results/sample results/sample/sample.h5
+    volumes: [*results]
 
   agent:
     <<: *paracal
     pull_policy: never
     # No TLS: only the containers of this file are on their network.
     command: [agent, --listen, "0.0.0.0:7401", --data, /data, --insecure]
-    volumes: ["${PARACAL_DATA:-sample}:/data:ro"]
+    volumes: [*data]
     deploy:
       mode: replicated
       replicas: 3
@@ -57,16 +90,28 @@ services:
       test: [CMD, paracal, health, "127.0.0.1:7400"]
 
   first-job:
-    <<: *paracal
+    <<: [*writes-results, *paracal]
     pull_policy: never
-    environment:
-      PARACAL_CENTER: center:7400
-      OWN_DATA: ${PARACAL_DATA:-}
-    entrypoint: [sh, -c]
     command:
-      - >-
-        if [ -n "$$OWN_DATA" ]; then paracal agents;
-        else paracal calibrate sample.h5 --output /tmp/solution.h5; fi
+      - |
+        if [ -z "$$OWN_DATA" ]; then
+          paracal calibrate sample.h5 --output results/solution.h5
+          paracal report results/solution.h5 --output results/report.html
+        elif files=$$(ls -A /data 2>/dev/null) && [ -z "$$files" ]; then
+          echo "error: $$OWN_DATA is empty. Check PARACAL_DATA." >&2
+          exit 2
+        else
+          paracal agents
+        fi
+        # It stays, because `up --wait` takes a service that exits for one that has failed.
+        trap 'exit 0' TERM INT
+        touch /tmp/done
+        sleep infinity & wait
+    volumes: [*results, *data]
+    healthcheck:
+      <<: *health
+      test: [CMD, test, -e, /tmp/done]
+      start_period: 10m
     depends_on:
       agent: {condition: service_healthy}
       center: {condition: service_healthy}
@@ -77,5 +122,4 @@ networks:
   outside: {}
 
 volumes:
-  sample: {}
   state: {}

@@ -8,8 +8,9 @@ ARG PIP_NO_INDEX
 ARG PIP_FIND_LINKS
 COPY . /src
 RUN python3 -m venv /opt/paracal \
-    && /opt/paracal/bin/pip install --no-cache-dir --constraint /src/constraints.txt /src \
-    && /opt/paracal/bin/pip uninstall --yes pip setuptools
+    && /opt/paracal/bin/pip install --no-cache-dir --constraint /src/constraints.txt \
+        '/src[visibilities]' \
+    && /opt/paracal/bin/pip uninstall --yes pip
 
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/paracal /opt/paracal

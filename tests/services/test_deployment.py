@@ -1,139 +1,226 @@
-"""The image, the Compose file and the Kubernetes manifests, run under Podman."""
+"""The image, the Compose file and the Kubernetes manifests, run under Docker and Podman."""
 
 import json
 import os
 import secrets
 import shutil
+import signal
 import subprocess
-import sys
 from contextlib import contextmanager
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
-from rig import assert_same_answer, free_port, run, small, until, write_part
+from containers import (
+    SLOWEST_COMMAND_SECONDS,
+    TOOLS,
+    TOP,
+    attempt,
+    call,
+    checkout,
+    gather_wheels,
+    inspect,
+    own_name,
+    private_docker,
+    readable,
+    succeeds,
+    turns_healthy,
+)
+from rig import PARACAL, PATIENCE, assert_same_answer, free_port, run, small, until, write_part
 
 import paracal
 from paracal.simulation import measure_errors, simulate
 
 pytestmark = pytest.mark.xdist_group("containers")
 
-TOP = Path(__file__).resolve().parents[2]
-TOOLS = Path(sys.executable).parent
-COMPOSE = (TOOLS / "podman-compose", "-f", TOP / "docker-compose.yml")
+WITH_DOCKER = os.environ.get("PARACAL_TEST_WITH_DOCKER")
+DEFAULT_BASE = "python:3.11-slim"
 KUSTOMIZATIONS = sorted(path.parent for path in TOP.glob("deploy/**/kustomization.yaml"))
 each_kustomization = pytest.mark.parametrize("folder", KUSTOMIZATIONS, ids=lambda path: path.name)
 
 
-def call(*command, check=True, **settings):
-    done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=900, **settings
-    )
-    assert done.returncode == 0 or not check, done.stdout[-3000:] + done.stderr[-3000:]
-    return done.stdout
-
-
-def succeeds(*command):
-    return subprocess.run(command, capture_output=True, timeout=120).returncode == 0
-
-
-def turns_healthy(container):
-    """Podman has no timer to run health checks without systemd."""
-    try:
-        until(lambda: succeeds("podman", "healthcheck", "run", container))
-    except AssertionError:
-        subprocess.run(["podman", "logs", container])
-        print(inspect(container)["State"])
-        raise
-
-
-def readable(folder):
-    """By the containers' user, who is not the test's."""
-    for path in (folder, *folder.iterdir()):
-        path.chmod(0o755 if path.is_dir() else 0o644)
-    return folder
-
-
-def inspect(container):
-    return json.loads(call("podman", "container", "inspect", container))[0]
+@pytest.fixture(scope="module")
+def docker(tmp_path_factory):
+    """An engine that has no registry, and so a stand-in for the Dockerfile's base image."""
+    if not WITH_DOCKER:
+        pytest.skip("PARACAL_TEST_WITH_DOCKER names no command that starts a private Docker engine")
+    context = tmp_path_factory.mktemp("stand-in")
+    gather_wheels(context / "wheels")
+    with private_docker(WITH_DOCKER) as docker:
+        (context / "Dockerfile").write_text(
+            f"FROM {docker.base_image}\n"
+            "COPY wheels /wheels\n"
+            "ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels\n"
+        )
+        docker("build", "--tag", DEFAULT_BASE, context)
+        yield docker
 
 
 @pytest.fixture(scope="module")
-def image(tmp_path_factory):
-    """With BASE_IMAGE set, as in CI, these tests are never skipped."""
-    base = os.environ.get("BASE_IMAGE")
-    if base is None:
-        base = "python:3.11-slim"
-        if not shutil.which("podman"):
-            pytest.skip("there is no container engine: install Podman to test the deployments")
-        if not succeeds("podman", "image", "exists", base):
-            pytest.skip(f"Podman has no base image: `podman pull {base}`, or set BASE_IMAGE")
-    wheels, name = tmp_path_factory.mktemp("wheels"), f"localhost/paracal:{secrets.token_hex(4)}"
-    pip = (sys.executable, "-m", "pip")
-    call(*pip, "wheel", "-w", wheels, "-c", TOP / "constraints.txt", TOP, "hatchling")
-    wheels.chmod(0o755)
-    arguments = {"BASE_IMAGE": base, "PIP_NO_INDEX": 1, "PIP_FIND_LINKS": "/wheels"}
-    offline = f"--pull=never --network=none --layers=false --volume={wheels}:/wheels:ro"
-    call(
-        *(*COMPOSE, f"--podman-build-args={offline}", "build"),
-        *(f"--build-arg={key}={value}" for key, value in arguments.items()),
-        env=os.environ | {"PARACAL_IMAGE": name},
-    )
-    yield name
-    call("podman", "rmi", "--force", name, check=False)
+def first_run(docker, tmp_path_factory):
+    """What a newcomer does: `docker-compose up` in a clone, a look around, and Ctrl-C."""
+    folder = checkout(tmp_path_factory.mktemp("user") / "some clone")
+    log = folder.with_name("log")
+    with log.open("w") as output:
+        up = subprocess.Popen(
+            ["docker-compose", "up"], cwd=folder, env=docker.env, stdout=output, stderr=output
+        )
 
+    def has_finished():
+        assert up.poll() is None, log.read_text()[-3000:]
+        assert "first-job_1 exited" not in log.read_text(), log.read_text()[-3000:]
+        return "Wrote results/report.html" in log.read_text()
 
-@contextmanager
-def own_name():
-    """A word for the names of all that a test makes, which is removed afterwards."""
-    name = f"paracal{secrets.token_hex(6)}"
+    def first_job_is_healthy():
+        state = docker.containers("paracal")["first-job_1"]["State"]
+        return state["Health"]["Status"] == "healthy"
+
     try:
-        yield name
+        until(has_finished, SLOWEST_COMMAND_SECONDS)
+        until(first_job_is_healthy)
+        running = docker.containers("paracal")
+        jobs = call(*docker.enter, *PARACAL, "jobs", "list", "--center", "127.0.0.1:7400")
+        up.send_signal(signal.SIGINT)
+        up.wait(PATIENCE)
     finally:
-        for kind in ("pod", "volume", "network"):
-            for each in call("podman", kind, "ls", "--format", "{{.Name}}").split():
-                if name in each:
-                    call("podman", kind, "rm", "--force", "--time=0", each, check=False)
+        up.kill()
+        up.wait()
+    stopped = docker.containers("paracal")
+    return SimpleNamespace(folder=folder, running=running, stopped=stopped, jobs=jobs)
 
 
-@contextmanager
-def compose(image, *flags, **variables):
-    """Bring up the real file. Yield the project's name and a client on its published port."""
-    port = free_port()
-    env = os.environ | {"PARACAL_IMAGE": image, "PARACAL_PORT": str(port), **variables}
-    with own_name() as project:
-        call(*COMPOSE, "-p", project, "up", "--detach", "--no-build", *flags, env=env)
-        with paracal.Client(f"127.0.0.1:{port}") as client:
-            yield project, client
-
-
-def test_compose_calibrates_its_sample(image):
-    with compose(image) as (project, client):
-        for service in ("center_1", "agent_1", "agent_2", "agent_3"):
-            turns_healthy(f"{project}_{service}")
-            assert inspect(f"{project}_{service}")["Config"]["User"] == "10001:10001"
-        ports = inspect(f"{project}_center_1")["HostConfig"]["PortBindings"]
-        assert [binding["HostIp"] for each in ports.values() for binding in each] == ["127.0.0.1"]
-
-        assert call("podman", "wait", f"{project}_first-job_1").strip() == "0"
-        assert "verdict     good" in call("podman", "logs", f"{project}_first-job_1")
-        assert [agent.status.files[0].name for agent in client.agents()] == ["sample.h5"] * 3
-        (job,) = client.jobs()
-        solution = client.solution(job.job_id)
+def assert_first_job_is_right(results):
+    solution = paracal.read_solution(results / "solution.h5")
     observation, truth = simulate(n_slots=4)
     assert_same_answer(solution, paracal.calibrate(observation))
     errors = measure_errors(solution, truth).gain
     assert np.sqrt(np.mean(errors**2) / np.mean(solution.gain_sigma**2)) < 1.5
+    assert "calibration: good</title>" in (results / "report.html").read_text()
+    assert {path.stat().st_uid for path in results.rglob("*")} == {results.stat().st_uid}
 
 
-def test_compose_takes_a_users_data_and_more_agents_and_survives_losing_one(image, tmp_path):
+def test_docker_compose_up_leaves_a_good_solution_and_its_report(first_run):
+    assert_first_job_is_right(first_run.folder / "results")
+    assert "succeeded" in first_run.jobs
+
+
+def test_docker_services_are_confined_and_their_logs_rotate(first_run):
+    for name, container in first_run.running.items():
+        assert container["HostConfig"]["LogConfig"]["Config"]["max-size"] == "10m"
+        assert container["HostConfig"]["ReadonlyRootfs"]
+        if name.startswith(("agent", "center")):
+            assert container["Config"]["User"] == "10001:10001"
+            assert not container["HostConfig"]["CapAdd"]
+    center = first_run.running["center_1"]
+    assert center["HostConfig"]["PortBindings"] == {
+        "7400/tcp": [{"HostIp": "127.0.0.1", "HostPort": "7400"}]
+    }
+    # The released file called its volume so, and a user's jobs are in it.
+    assert [mount["Name"] for mount in center["Mounts"]] == ["paracal_state"]
+
+
+def test_every_service_reaches_the_state_that_up_wait_wants(first_run):
+    """Compose v2 wants each one healthy, unless another waits for it to complete."""
+    services = yaml.safe_load((TOP / "docker-compose.yml").read_text())["services"]
+    may_exit = {
+        name
+        for service in services.values()
+        for name, needed in service.get("depends_on", {}).items()
+        if needed["condition"] == "service_completed_successfully"
+    }
+    assert {name.rpartition("_")[0] for name in first_run.running} == set(services)
+    for name, container in first_run.running.items():
+        state = container["State"]
+        if name.rpartition("_")[0] in may_exit:
+            assert (state["Status"], state["ExitCode"]) == ("exited", 0)
+        else:
+            assert (state["Status"], state["Health"]["Status"]) == ("running", "healthy")
+
+
+def test_ctrl_c_stops_every_service_without_killing_it(first_run):
+    states = [container["State"] for container in first_run.stopped.values()]
+    assert {(state["Status"], state["ExitCode"]) for state in states} == {("exited", 0)}
+
+
+def test_docker_compose_refuses_a_mistyped_data_folder(docker, first_run, tmp_path):
+    env = docker.env | {"PARACAL_DATA": str(tmp_path / "mistyped")}
+    done = attempt(
+        "docker-compose", "up", "--no-deps", "-d", "agent", cwd=first_run.folder, env=env
+    )
+    assert done.returncode != 0
+    assert f"does not exist: {tmp_path / 'mistyped'}" in done.stderr
+    assert not (tmp_path / "mistyped").exists()
+
+
+def test_the_first_job_says_that_a_data_folder_is_empty(docker, first_run, tmp_path):
+    """podman-compose makes a mistyped folder, whatever the file says."""
+    env = docker.env | {"PARACAL_DATA": str(readable(tmp_path))}
+    command = ("docker-compose", "run", "--no-deps", "-T", "first-job")
+    done = attempt(*command, cwd=first_run.folder, env=env, stdin=subprocess.DEVNULL)
+    assert done.returncode == 2
+    assert f"{tmp_path} is empty. Check PARACAL_DATA." in done.stderr
+
+
+@pytest.fixture(scope="module")
+def image(request, tmp_path_factory):
+    """Podman's image, which is Docker's if there is one. With BASE_IMAGE set, it never skips."""
+    base, name = os.environ.get("BASE_IMAGE"), f"localhost/paracal:{secrets.token_hex(4)}"
+    if base is None:
+        base = DEFAULT_BASE
+        if not shutil.which("podman"):
+            pytest.skip("there is no container engine: install Podman to test the deployments")
+        if not succeeds("podman", "image", "exists", base):
+            pytest.skip(f"Podman has no base image: `podman pull {base}`, or set BASE_IMAGE")
+    if WITH_DOCKER:
+        request.getfixturevalue("first_run")
+        request.getfixturevalue("docker").send_to_podman("localhost/paracal:latest", name)
+    else:
+        wheels = gather_wheels(tmp_path_factory.mktemp("wheels"))
+        arguments = {"BASE_IMAGE": base, "PIP_NO_INDEX": 1, "PIP_FIND_LINKS": "/wheels"}
+        offline = f"--pull=never --network=none --layers=false --volume={wheels}:/wheels:ro"
+        call(
+            *(TOOLS / "podman-compose", f"--podman-build-args={offline}", "build"),
+            *(f"--build-arg={key}={value}" for key, value in arguments.items()),
+            cwd=TOP,
+            env=os.environ | {"PARACAL_IMAGE": name},
+        )
+    yield name
+    attempt("podman", "rmi", "--force", name)
+
+
+def test_the_image_can_read_and_write_visibility_formats(image):
+    program = "import casacore.tables, pyuvdata; pyuvdata.UVCal()"
+    confined = ("--rm", "--network=none", "--read-only", "--entrypoint=python3")
+    call("podman", "run", *confined, image, "-c", program)
+
+
+@contextmanager
+def podman_compose(image, folder, *flags, **variables):
+    """Bring up the real file. Yield the project's name and a client on its published port."""
+    port = free_port()
+    env = os.environ | {"PARACAL_IMAGE": image, "PARACAL_PORT": str(port), **variables}
+    with own_name() as project:
+        command = (TOOLS / "podman-compose", "-p", project, "up", "--detach", "--no-build")
+        call(*command, *flags, cwd=checkout(folder / "clone"), env=env)
+        with paracal.Client(f"127.0.0.1:{port}") as client:
+            yield project, client
+
+
+def test_podman_compose_calibrates_its_sample(image, tmp_path):
+    with podman_compose(image, tmp_path) as (project, client):
+        for service in ("center_1", "agent_1", "agent_2", "agent_3", "first-job_1"):
+            turns_healthy(f"{project}_{service}")
+        assert "verdict     good" in call("podman", "logs", f"{project}_first-job_1")
+        assert [agent.status.files[0].name for agent in client.agents()] == ["sample.h5"] * 3
+    assert_first_job_is_right(tmp_path / "clone" / "results")
+
+
+def test_podman_compose_takes_a_users_data_and_more_agents_and_survives_losing_one(image, tmp_path):
     observation = small(n_slots=40).observation
     data = write_part(tmp_path / "data" / "night.h5", observation)
-    with compose(image, "--scale", "agent=4", PARACAL_DATA=str(readable(data))) as (
-        project,
-        client,
-    ):
+    own_data = {"PARACAL_DATA": str(readable(data))}
+    with podman_compose(image, tmp_path, "--scale", "agent=4", **own_data) as (project, client):
         turns_healthy(f"{project}_center_1")
         until(lambda: sum(agent.status is not None for agent in client.agents()) == 4)
         job_id = client.submit("night.h5").job_id
