@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+from paracal_agent.checked_readers import CheckedReaders
 from paracal_agent.folders import Folder
 from paracal_agent.readers import Readers
 from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
 from paracal_common.agent_errors import (
     NUMERICAL_FAULTS,
-    ChangedInputError,
     NumericalError,
     StaleStepError,
     UnknownSolveError,
@@ -71,15 +71,12 @@ class LocalAgent:
                     f"{pattern}: the inputs match more than the limit of {MAX_INPUTS} files. "
                     "Calibrate fewer at a time."
                 )
-        listings = [
-            replace(
-                self._readers.open(name, options, afresh=True).listing,
-                stamp=self._readers.stamp(name),
-            )
-            for name in names
-        ]
+        listings = self._readers.listings(names, options)
         # Each holds the same sky model, which may be large.
-        return listings[:1] + [replace(listing, sky_model=None) for listing in listings[1:]]
+        first = next((listing for listing in listings if listing.sky_model), None)
+        return [
+            x if x is first or not x.sky_model else replace(x, sky_model=None) for x in listings
+        ]
 
     def call(self, solve_id: str, sequence: int, request: Step[Reply]) -> Reply:
         if isinstance(request, CloseSolveRequest):
@@ -147,47 +144,11 @@ class LocalAgent:
             return lease.solve.handle(request)
         if lease.solve is not None:
             raise StaleStepError(f"Solve {solve_id} is open already.")
-        self._check_records(request)
-        options = request.options
-        lease.solve = LocalSolve(
-            request, lambda name: self._readers.open(name, options), self.resources
-        )
+        _check_sizes(request)
+        readers = CheckedReaders(self._readers, request)
+        lease.solve = LocalSolve(request, readers.open, self.resources)
         logger.info("solve %s: opened with %d subbands", solve_id, len(request.records))
         return lease.solve.opened
-
-    def _check_records(self, request: OpenSolveRequest) -> None:
-        if len(request.records) > MAX_SUBBANDS:
-            raise InputError(
-                f"{len(request.records)} subbands are more than the limit of {MAX_SUBBANDS}."
-            )
-        if not 0 <= request.polarisation < MAX_POLARISATIONS:
-            raise InputError(f"There is no polarisation {request.polarisation}.")
-        names = {record.file for record in request.records}
-        try:
-            listings = {name: self._readers.open(name, request.options).listing for name in names}
-        except InputError as error:
-            listed = any(record.n_times for record in request.records)
-            raise (ChangedInputError(str(error)) if listed else error) from None
-        for record in request.records:
-            listing = listings[record.file]
-            n_times, n_subbands = listing.time_unix_s.shape
-            same = (
-                0 <= record.subband < n_subbands and record.digest == listing.digest[record.subband]
-            )
-            # A file that is still being recorded only grows.
-            if record.digest and not same and n_times <= record.n_times:
-                raise ChangedInputError(
-                    f"{record.file}: changed while the job ran. Calibrate it again."
-                )
-            if not (
-                0 <= record.time < n_times
-                and 0 <= record.subband < n_subbands
-                and request.polarisation < len(listing.station.polarisations)
-            ):
-                raise InputError(
-                    f"{record.file}: has no time {record.time}, subband {record.subband}, "
-                    f"polarisation {request.polarisation}. Did it change while the job ran?"
-                )
 
     def _end(self, solve_id: str) -> None:
         with self._lock:
@@ -199,3 +160,12 @@ class LocalAgent:
             if lease.solve is not None:
                 lease.solve.close()
             lease.solve = lease.outcome = None
+
+
+def _check_sizes(request: OpenSolveRequest) -> None:
+    if len(request.records) > MAX_SUBBANDS:
+        raise InputError(
+            f"{len(request.records)} subbands are more than the limit of {MAX_SUBBANDS}."
+        )
+    if not 0 <= request.polarisation < MAX_POLARISATIONS:
+        raise InputError(f"There is no polarisation {request.polarisation}.")

@@ -12,6 +12,7 @@ from paracal_center.planning.selection import ranges
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import open_input
+from paracal_common.inputs.recording import list_finished
 from paracal_common.model.listing import Listing
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import format_utc
@@ -22,7 +23,9 @@ FORMAT_VERSION = 1
 def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, Any]:
     """Describe the inputs as `calibrate` would take them. A sky that fails is only reported."""
     names = [name for pattern in patterns for name in OwnFiles().find(pattern)]
-    listings = [open_input(Path(name), name, options).listing for name in names]
+    listings = list_finished(
+        names, lambda name: open_input(Path(name), name, options).listing, Path
+    )
     plan = Plan(listings, options)
     calibrators, problems = [], []
     try:
@@ -36,7 +39,7 @@ def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, A
     left_out = ~plan.chosen_antennas.all(axis=0)
     return {
         "format_version": FORMAT_VERSION,
-        "inputs": [_input(listing) for listing in listings],
+        "inputs": [_input(listing) for listing in listings if not listing.unfinished],
         "station": station.name or None,
         "site": station.site._asdict() if station.site else None,
         "antenna_set": station.antenna_set,

@@ -10,7 +10,7 @@ from inputs.station_files import EXLOO, observation, reader, write_by_hand
 
 from paracal_common.errors import InputError
 from paracal_common.inputs.readers.memory import MemoryReader
-from paracal_common.inputs.readers.observation_file import read_observation, write_observation
+from paracal_common.inputs.readers.observation_file import write_observation
 from paracal_common.model.listing import ListedSky
 from paracal_common.read_options import ReadOptions
 
@@ -25,11 +25,15 @@ def test_round_trip_keeps_every_field_and_odd_names(tmp_path):
         sky=ListedSky(("α Cyg <i>",), np.zeros((1, 2)), np.ones((3, 1))),
     )
     write_observation(tmp_path / "o.h5", written)
-    loaded = read_observation(tmp_path / "o.h5")
-    for key in ("covariance", "frequency_hz", "antenna_enu_m", "time_unix_s"):
-        np.testing.assert_array_equal(getattr(loaded, key), getattr(written, key))
-    assert (loaded.antenna_names, loaded.sky.name) == (names, ("α Cyg <i>",))
-    assert (loaded.site, loaded.reference_frequency_hz, loaded.n_samples) == (EXLOO, 35e6, 1000)
+    opened = reader(tmp_path / "o.h5")
+    listing, station = opened.listing, opened.listing.station
+    stored = opened.read(1, (1, 1), np.arange(3)).matrix
+    np.testing.assert_array_equal(stored, written.covariance[1, 1])
+    np.testing.assert_array_equal(listing.frequency_hz, written.frequency_hz)
+    np.testing.assert_array_equal(listing.time_unix_s, written.time_unix_s)
+    np.testing.assert_array_equal(station.antenna_enu_m, written.antenna_enu_m)
+    assert (station.antenna_names, listing.sky.name) == (names, ("α Cyg <i>",))
+    assert (station.site, listing.reference_frequency_hz, listing.n_samples) == (EXLOO, 35e6, 1000)
 
 
 @pytest.mark.parametrize("dtype", ["<c8", "<c16", ">c8", ">c16"])

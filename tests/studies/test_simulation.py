@@ -2,6 +2,7 @@ import json
 from dataclasses import fields
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +13,6 @@ from paracal.cli import main
 from paracal.simulation import Truth, measure_errors, read_truth, simulate
 from paracal.simulation.wishart import sample_covariance
 from paracal_common.errors import InputError
-from paracal_common.inputs.readers.observation_file import read_observation
 
 
 def run(*arguments):
@@ -121,7 +121,8 @@ def test_simulate_writes_a_file_whose_bound_can_be_asked(tmp_path, capsys):
     flags = ["--preset", "ska-low", "--n-antennas", 12, "--n-subbands", 5, "--low-mhz", 100]
     assert run("simulate", "-o", path, *flags) == 0
     observation, truth = simulate("ska-low", n_antennas=12, n_subbands=5, low_mhz=100)
-    np.testing.assert_array_equal(read_observation(path).covariance, observation.covariance)
+    with h5py.File(path) as file:
+        np.testing.assert_array_equal(file["covariance"], observation.covariance)
     for field in fields(Truth):
         stored = getattr(read_truth(path), field.name)
         np.testing.assert_array_equal(stored, getattr(truth, field.name))

@@ -15,6 +15,9 @@ from paracal_common.limits import MAX_TEXT_BYTES
 from paracal_common.read_options import TextFile
 
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_TEXTS_KEPT = 4
+_last_texts: dict[tuple[Path, tuple[int, ...]], str] = {}
+"""Every input of a job names the same antenna table and sky model."""
 
 
 def confine(root: Path, name: str | Path) -> Path:
@@ -42,6 +45,26 @@ def _outside(name: str) -> InputError:
     )
 
 
+def version_of(path: Path) -> tuple[int, ...] | None:
+    """Differs after any change to a file, even one that keeps its size and modification time."""
+    try:
+        return _version(path.stat())
+    except (OSError, ValueError):
+        return None
+
+
+def _version(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def last_change(path: Path) -> float:
+    """When a file was last written to, in Unix seconds; zero if it cannot be told."""
+    try:
+        return path.stat().st_mtime
+    except (OSError, ValueError):
+        return 0.0
+
+
 class InputFile:
     """A regular file. It is opened anew for each read, so thousands may be listed at once."""
 
@@ -58,10 +81,15 @@ class InputFile:
             kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not a regular file"
             raise self.error(f"is {kind}. Name the files themselves.")
         self.size = status.st_size
+        self.version = _version(status)
         self._identity = (status.st_dev, status.st_ino)
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.name}: {message}")
+
+    @property
+    def has_changed(self) -> bool:
+        return version_of(self.real_path) != self.version
 
     def _unreadable(self, error: OSError) -> InputError:
         return self.error(f"could not be read ({error.strerror}). Check it and its permissions.")
@@ -139,4 +167,11 @@ def text_of(file: TextFile, root: Path | None) -> str:
     if file.text is not None:
         return file.text
     path = Path(file.name) if root is None else confine(root, file.name)
-    return InputFile(path, file.name, root).text()
+    named = InputFile(path, file.name, root)
+    key = (named.real_path, named.version)
+    if (text := _last_texts.get(key)) is None:
+        text = named.text()
+        if len(_last_texts) >= _TEXTS_KEPT:
+            _last_texts.clear()
+        _last_texts[key] = text
+    return text

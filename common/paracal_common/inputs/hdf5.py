@@ -1,19 +1,29 @@
 """Guarded access to an HDF5 input: no way out of the data folder, no unbounded allocation."""
 
+import io
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.inputs.files import InputFile
+from paracal_common.errors import InputError, StillWritingError
+from paracal_common.inputs.files import InputFile, version_of
+from paracal_common.inputs.recording import is_open_for_writing, still_writing
+
+Result = TypeVar("Result")
 
 _MAX_LINKS = 16
+_NODES_KEPT = 64
 _MAX_CHUNK_BYTES = 2**30
 _MAX_NAME_BYTES = 4096
+_RECORDER_SECONDS = 10.0
+"""Far longer than a recorder needs to add one integration."""
+_POLL_SECONDS = 0.005
 
 
 @contextmanager
@@ -22,12 +32,30 @@ def open_hdf5(file: InputFile) -> Iterator["Hdf5"]:
     try:
         with ExitStack() as stack:
             yield Hdf5(file, stack)
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         if "truncated" in str(error):
             raise file.error("is cut off. Copy it again.") from error
-        if isinstance(error, BlockingIOError):
-            raise file.error("is still being written. Run again once it is closed.") from error
+        if "already open for write" in str(error):
+            raise file.error(
+                "was not closed by the program that wrote it. If that has ended, run "
+                "`h5clear -s` on the file."
+            ) from error
         raise file.error(f"is a damaged or cut-off HDF5 file ({error}). Copy it again.") from error
+
+
+def read_hdf5(file: InputFile, read: Callable[["Hdf5"], Result]) -> Result:
+    """Open a listed file again. If a recorder is adding to it, wait until that has closed it."""
+    deadline = time.monotonic() + _RECORDER_SECONDS
+    while True:
+        before = version_of(file.real_path)
+        try:
+            with open_hdf5(file) as hdf5:
+                return read(hdf5)
+        except InputError as error:
+            busy = isinstance(error, StillWritingError) or version_of(file.real_path) != before
+            if not busy or time.monotonic() > deadline:
+                raise
+        time.sleep(_POLL_SECONDS)
 
 
 def as_text(value: object) -> str:
@@ -48,15 +76,36 @@ class Hdf5:
         self.file = file
         self._stack = stack
         self._top = self._open(file)
+        self._found: dict[str, tuple[Any, InputFile]] = {"/": (self._top, file)}
 
     def _open(self, file: InputFile) -> Any:
-        with file.descriptor():
-            return self._stack.enter_context(h5py.File(file.real_path, "r"))
+        """Given a stream, the library takes no lock, whatever HDF5_USE_FILE_LOCKING says."""
+        if is_open_for_writing(file):
+            raise still_writing(file.name)
+        descriptor = self._stack.enter_context(file.descriptor())
+        stream = io.FileIO(descriptor, closefd=False)
+        return self._stack.enter_context(h5py.File(stream, "r"))
+
+    def _with_sources(self, dataset: Any, file: InputFile) -> Any:
+        """A virtual dataset finds its sources only if its file is opened by name."""
+        named = self._stack.enter_context(h5py.File(file.real_path, "r", locking=False))
+        for source in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+            path = file.real_path.parent / source
+            if path.is_file() and is_open_for_writing(InputFile(path, file.name)):
+                raise still_writing(file.name)
+        return named[dataset.name]
 
     def names(self) -> list[str]:
         return [name for name in self._top if isinstance(name, str)]
 
     def _walk(self, path: str) -> tuple[Any, InputFile]:
+        if path not in self._found:
+            if len(self._found) > _NODES_KEPT:
+                self._found.clear()
+            self._found[path] = self._follow(path)
+        return self._found[path]
+
+    def _follow(self, path: str) -> tuple[Any, InputFile]:
         """Follow links one at a time, so that the library never opens a file unchecked."""
         node, file, parts, links = self._top, self.file, path.split("/"), 0
         while parts:
@@ -85,7 +134,7 @@ class Hdf5:
         return self._walk(path)[0] is not None
 
     def dataset(self, path: str) -> Any:
-        node = self._walk(path)[0]
+        node, file = self._walk(path)
         if not isinstance(node, h5py.Dataset):
             raise self.file.error(f"has no dataset '{path}'. Write the file again with it.")
         if self.file.root is not None and (node.is_virtual or node.external):
@@ -95,7 +144,7 @@ class Hdf5:
             )
         if node.chunks and math.prod(node.chunks) * node.dtype.itemsize > _MAX_CHUNK_BYTES:
             raise self.file.error(f"'{path}' has chunks past the limit of 1 GiB. Rechunk it.")
-        return node
+        return self._with_sources(node, file) if node.is_virtual else node
 
     def location(self, path: str) -> tuple[InputFile, int] | None:
         """The file and offset of a dataset that is stored as NumPy would hold it."""
@@ -106,6 +155,38 @@ class Hdf5:
         if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
             return None
         return self._walk(path)[1], dataset.id.get_offset()
+
+    def matrix_offsets(self, path: str) -> tuple[InputFile, Array] | None:
+        """The file that holds a dataset, and the offset of each entry along its first two axes.
+
+        None unless each lies in one piece, as NumPy would hold it. -1 where none is stored yet.
+        """
+        dataset, file = self._walk(path)
+        shape, chunk = dataset.shape, dataset.chunks
+        size = math.prod(shape[2:]) * dataset.dtype.itemsize
+        if chunk is None:
+            found = self.location(path)
+            steps = size * np.arange(shape[0] * shape[1]).reshape(shape[:2])
+            return found and (file, found[1] + steps)
+        plain = (
+            chunk[2:] == shape[2:]
+            and not dataset.id.get_create_plist().get_nfilters()
+            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+            and hasattr(dataset.id, "chunk_iter")
+            # Releases of the library differ on whether a chunk's offset counts a user block.
+            and file.head(4) == b"\x89HDF"
+        )
+        if not plain:
+            return None
+        offsets, steps = np.full(shape[:2], -1), size * np.arange(chunk[0] * chunk[1])
+
+        def note(stored: Any) -> None:
+            row, column = stored.chunk_offset[:2]
+            part = offsets[row : row + chunk[0], column : column + chunk[1]]
+            part[:] = stored.byte_offset + steps.reshape(chunk[:2])[: len(part), : part.shape[1]]
+
+        dataset.id.chunk_iter(note)
+        return file, offsets
 
     def numbers(self, path: str, shape: tuple[int, ...], axes: str) -> Array:
         """Load a real dataset, once its shape is known to be the expected one."""

@@ -1,6 +1,7 @@
 """What all readers do to covariances: bound, check, sample and unpack them."""
 
 import hashlib
+import zlib
 from functools import lru_cache
 
 import numpy as np
@@ -62,6 +63,14 @@ def digest(sample: Array, *identity: float | Array) -> int:
     return int.from_bytes(hashed.digest()[:7]) + 1
 
 
+def sample_digest(*samples: Array) -> int:
+    """A quick hash of parts of one matrix, to notice a change. It is never zero."""
+    value = 0
+    for sample in samples:
+        value = zlib.crc32(np.ascontiguousarray(sample).reshape(-1).view(np.uint8).data, value)
+    return value or 1
+
+
 @lru_cache(maxsize=8)
 def triangle_places(size: int, *, lower: bool) -> tuple[Array, Array]:
     """For each entry of a Hermitian matrix, its place in a triangle that is stored row by row
@@ -113,3 +122,9 @@ def by_subband(name: str, keys: Array) -> tuple[Array, Array]:
     table = np.full((counts.max(), len(distinct)), -1)
     table[np.arange(len(keys)) - np.repeat(counts.cumsum() - counts, counts), column[order]] = order
     return distinct, table
+
+
+def runs(indices: Array) -> list[tuple[int, int]]:
+    """The start and stop of each stretch in which the indices rise by one."""
+    starts = np.flatnonzero(np.diff(indices, prepend=-2) != 1).tolist()
+    return list(zip(starts, [*starts[1:], len(indices)], strict=False))

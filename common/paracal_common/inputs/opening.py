@@ -2,24 +2,43 @@
 
 from pathlib import Path
 
+from paracal_common.errors import InputError, StillWritingError
 from paracal_common.inputs.files import InputFile, confine, load_text_file
+from paracal_common.inputs.recording import (
+    HEAD_BYTES,
+    hdf5_superblock,
+    is_write_locked,
+    still_writing,
+)
 from paracal_common.model.listing import Reader
 from paracal_common.read_options import ReadOptions
 
 __all__ = ["confine", "load_text_file", "open_input"]
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
 
 def open_input(path: Path, name: str, options: ReadOptions, root: Path | None = None) -> Reader:
     """Open an input, called `name` in messages. With `root`, nothing outside it is read."""
     file = InputFile(path, name, root)
+    try:
+        return _open_file(file, options)
+    except StillWritingError:
+        raise
+    except InputError as error:
+        if file.has_changed or is_write_locked(file.real_path):
+            raise still_writing(name) from error
+        raise
+
+
+def _open_file(file: InputFile, options: ReadOptions) -> Reader:
     if file.size == 0:
         raise file.error("is empty. Copy or record it again.")
-    start = file.head(4096 + len(_HDF5_SIGNATURE))
-    # A user block may come before an HDF5 file's signature.
-    if any(start.startswith(_HDF5_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096)):
-        return _open_hdf5(file, options)
+    start = file.head(HEAD_BYTES)
+    if hdf5_superblock(start):
+        reader = _open_hdf5(file, options)
+        # The file's index and its data may then be of different moments.
+        if file.has_changed:
+            raise still_writing(file.name)
+        return reader
     if start.startswith(b"SIMPLE  ="):
         from paracal_common.inputs.readers.nenufar import NenufarReader
 

@@ -4,6 +4,8 @@ import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from paracal_common.arrays import Array
 
 EXCHANGE_CLEAR = 0.2
@@ -107,6 +109,11 @@ class Listing:
     """Equal at two agents only if they read the very same file, as on a shared volume."""
     cross_hands: bool = False
     """Whether one polarisation's correlations with the other can be read."""
+    sample_digest: Array | None = None
+    """(time, subband) uint32: hash of a few rows of every matrix; zero where none is recorded.
+    None in listings that earlier releases stored."""
+    unfinished: bool = False
+    """The file is still being written. Only `name` means anything."""
 
     @property
     def fingerprint(self) -> str:
@@ -117,6 +124,20 @@ class Listing:
             hashed.update(part.tobytes())
         return hashed.hexdigest()
 
+    def n_recorded(self, subband: int) -> int:
+        """The number of times up to a subband's last sample."""
+        if self.recorded is None:
+            return len(self.time_unix_s)
+        return len(np.trim_zeros(self.recorded[:, subband], "b"))
+
+    def history(self, subband: int, n_times: int | None = None) -> int:
+        """Hash of a subband's first samples, by default all. It stays the same as a file grows."""
+        if self.sample_digest is None:
+            return 0
+        hashed = hashlib.blake2b(self.sample_digest[:n_times, subband].tobytes(), digest_size=7)
+        hashed.update(self.frequency_hz[subband].tobytes())
+        return int.from_bytes(hashed.digest()) + 1
+
 
 @dataclass(frozen=True)
 class Record:
@@ -126,9 +147,9 @@ class Record:
     time: int
     subband: int
     digest: int = 0
-    """The subband's digest when the job began; zero to skip the check."""
+    """The subband's `history` when the job listed it; zero to skip the check."""
     n_times: int = 0
-    """How many times the file held then."""
+    """How many times that history covers."""
 
 
 @dataclass(frozen=True)

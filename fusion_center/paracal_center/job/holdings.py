@@ -13,16 +13,25 @@ from paracal_common.model.listing import Listing, Record
 def _contents(listing: Listing) -> list[Hashable]:
     """A key for each subband that is equal wherever the same data lie, under whatever name."""
     whole = listing.fingerprint
-    return [digest or (whole, index) for index, digest in enumerate(listing.digest.tolist())]
+    return [
+        (digest or (whole, index), listing.history(index))
+        for index, digest in enumerate(listing.digest.tolist())
+    ]
 
 
 def _has_grown(earlier: Listing, later: Listing) -> bool:
     """Whether these are two looks at one file that is still being recorded."""
-    n_times = len(earlier.time_unix_s)
-    return (
-        n_times < len(later.time_unix_s)
-        and np.array_equal(earlier.frequency_hz, later.frequency_hz)
-        and np.array_equal(earlier.time_unix_s, later.time_unix_s[:n_times])
+    if not np.array_equal(earlier.frequency_hz, later.frequency_hz):
+        return False
+    before, after = (
+        [x.n_recorded(index) for index in range(len(x.frequency_hz))] for x in (earlier, later)
+    )
+    # Without digests of its samples, only its times show that a file is the same one.
+    hashed = earlier.sample_digest is not None
+    return sum(before) < sum(after) and all(
+        np.array_equal(earlier.time_unix_s[:n, i], later.time_unix_s[:n, i], equal_nan=hashed)
+        and (not hashed or earlier.history(i, n) == later.history(i, n))
+        for i, n in enumerate(before)
     )
 
 
@@ -48,6 +57,7 @@ def combine(by_agent: Mapping[str, Sequence[Listing]], patterns: Sequence[str]) 
         combined += [
             (x.name, f"{x.name} at {agent}" if x.name in taken else x.name, x) for x in new
         ]
+        combined += [(x.name, f"{x.name} at {agent}", x) for x in listings if x.unfinished]
         taken.update(listing.name for listing in new)
         known.update(key for listing in new for key in _contents(listing))
 
@@ -75,6 +85,8 @@ class Holdings:
     def __init__(self, inputs: Sequence[Listing]) -> None:
         self._inputs = {listing.name: listing for listing in inputs}
         self._contents = {listing.name: _contents(listing) for listing in inputs}
+        self._unhashed = any(x.sample_digest is None and not x.unfinished for x in inputs)
+        """Whether the job was begun by a release that hashed only some samples."""
         self._held: dict[str, dict[Hashable, Record]] = {}
 
     def add(self, agent: str, listings: Sequence[Listing]) -> None:
@@ -82,11 +94,16 @@ class Holdings:
         for listing in listings:
             earlier = self._inputs.get(listing.name)
             grown = earlier is not None and _has_grown(earlier, listing)
-            for subband, key in enumerate(
-                self._contents[listing.name] if grown else _contents(listing)
-            ):
-                digest, n_times = int(listing.digest[subband]), len(listing.time_unix_s)
-                held.setdefault(key, Record(listing.name, 0, subband, digest, n_times))
+            looks = [self._contents[listing.name] if grown else _contents(listing)]
+            if self._unhashed:
+                looks.append(_contents(replace(listing, sample_digest=None)))
+            for subband, keys in enumerate(zip(*looks, strict=True)):
+                n_times = listing.n_recorded(subband)
+                record = Record(
+                    listing.name, 0, subband, listing.history(subband, n_times), n_times
+                )
+                for key in keys:
+                    held.setdefault(key, record)
 
     def remove(self, agent: str) -> None:
         self._held.pop(agent, None)

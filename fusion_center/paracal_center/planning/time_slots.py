@@ -1,12 +1,13 @@
 """Sorting the samples of many inputs into time slots of rising frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.inputs.matrices import check_sizes
+from paracal_common.inputs.recording import still_writing
 from paracal_common.model.listing import Listing
 
 _FREQUENCY_DECIMALS = 2
@@ -26,23 +27,30 @@ class Slots:
 
 
 def find_duplicates(listings: Sequence[Listing]) -> tuple[list[Array], list[str]]:
-    """For each listing, the subbands that no earlier one repeats; and a warning for the rest."""
-    files: dict[str, str] = {}
-    subbands: dict[int, str] = {}
+    """For each listing, the subbands that no earlier one repeats; and a warning for the rest,
+    and for each input that is still being written."""
+    if all(listing.unfinished for listing in listings):
+        raise still_writing(listings[0].name)
+    files: dict[Hashable, str] = {}
+    subbands: dict[Hashable, str] = {}
     fresh, warnings = [], []
     for listing in listings:
         keep = np.ones(len(listing.frequency_hz), bool)
-        original = files.get(listing.fingerprint)
-        files.setdefault(listing.fingerprint, listing.name)
+        histories = tuple(map(listing.history, range(len(keep))))
+        whole = (listing.fingerprint, histories)
+        original = files.get(whole)
+        files.setdefault(whole, listing.name)
         if original is not None:
             keep[:] = False
         else:
-            for subband, digest in enumerate(listing.digest.tolist()):
-                if digest in subbands:
-                    keep[subband], original = False, subbands[digest]
-                elif digest:
-                    subbands[digest] = listing.name
-        if keep.any() and original is not None:
+            for subband, key in enumerate(zip(listing.digest.tolist(), histories, strict=True)):
+                if key in subbands:
+                    keep[subband], original = False, subbands[key]
+                elif key[0]:
+                    subbands[key] = listing.name
+        if listing.unfinished:
+            warnings.append(f"{listing.name}: is still being written, and is left out.")
+        elif keep.any() and original is not None:
             warnings.append(
                 f"{listing.name}: {np.count_nonzero(~keep)} of its subbands are duplicates of "
                 f"those in {original}, and are used once."

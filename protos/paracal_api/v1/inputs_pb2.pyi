@@ -230,6 +230,8 @@ class Listing(_message.Message):
     DOUBTS_FIELD_NUMBER: _builtins.int
     STAMP_FIELD_NUMBER: _builtins.int
     CROSS_HANDS_FIELD_NUMBER: _builtins.int
+    SAMPLE_DIGEST_FIELD_NUMBER: _builtins.int
+    UNFINISHED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Relative to the agent's data folder."""
     format: _builtins.str
@@ -246,6 +248,8 @@ class Listing(_message.Message):
     """Equal at two agents only if they read the very same file, as on a shared volume."""
     cross_hands: _builtins.bool
     """Whether one polarisation's correlations with the other can be read."""
+    unfinished: _builtins.bool
+    """The file is still being written. Only its name means anything."""
     @_builtins.property
     def station(self) -> Global___Station: ...
     @_builtins.property
@@ -282,6 +286,10 @@ class Listing(_message.Message):
     def doubts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Findings that make the verdict poor."""
 
+    @_builtins.property
+    def sample_digest(self) -> _array_pb2.Array:
+        """(time, subband) uint32: hash of a few rows of every matrix; zero where none is recorded."""
+
     def __init__(
         self,
         *,
@@ -305,10 +313,12 @@ class Listing(_message.Message):
         doubts: _abc.Iterable[_builtins.str] | None = ...,
         stamp: _builtins.str = ...,
         cross_hands: _builtins.bool = ...,
+        sample_digest: _array_pb2.Array | None = ...,
+        unfinished: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "exchange_evidence", b"exchange_evidence", "frequency_hz", b"frequency_hz", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "digest", b"digest", "exchange_evidence", b"exchange_evidence", "frequency_hz", b"frequency_hz", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sample_digest", b"sample_digest", "sky", b"sky", "sky_model", b"sky_model", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "cross_hands", b"cross_hands", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sky", b"sky", "sky_model", b"sky_model", "stamp", b"stamp", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence", "_reference_frequency_hz", b"_reference_frequency_hz", "_sky_model", b"_sky_model", "cross_hands", b"cross_hands", "digest", b"digest", "double_precision", b"double_precision", "doubts", b"doubts", "exchange_evidence", b"exchange_evidence", "format", b"format", "frequency_hz", b"frequency_hz", "n_samples", b"n_samples", "name", b"name", "passband_hz", b"passband_hz", "pointing", b"pointing", "recorded", b"recorded", "reference_frequency_hz", b"reference_frequency_hz", "sample_digest", b"sample_digest", "sky", b"sky", "sky_model", b"sky_model", "stamp", b"stamp", "station", b"station", "subband_number", b"subband_number", "time_unix_s", b"time_unix_s", "unfinished", b"unfinished", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__exchange_evidence: _TypeAlias = _typing.Literal["exchange_evidence"]  # noqa: Y015
     _WhichOneofArgType__exchange_evidence: _TypeAlias = _typing.Literal["_exchange_evidence", b"_exchange_evidence"]  # noqa: Y015
@@ -340,9 +350,9 @@ class Record(_message.Message):
     time: _builtins.int
     subband: _builtins.int
     digest: _builtins.int
-    """The subband's digest when the job began; zero to skip the check."""
+    """Hash of the subband's sample digests when the job listed it; zero to skip the check."""
     n_times: _builtins.int
-    """How many times the file held then."""
+    """How many times that hash covers."""
     def __init__(
         self,
         *,

@@ -114,12 +114,17 @@ class Lofar1Reader:
             )
         matrix_bytes = size**2 * _STORED.itemsize
         count, rest = divmod(file.size, matrix_bytes)
-        if rest or (self._sweep and count != SUBBANDS):
-            wanted = SUBBANDS if self._sweep else "a whole number of"
+        if not count or (self._sweep and (rest or count != SUBBANDS)):
+            wanted = f"not {SUBBANDS} matrices" if self._sweep else "less than one matrix"
             raise file.error(
-                f"is cut off, or has the wrong shape: its {file.size} bytes are not {wanted} "
-                f"matrices of {size} x {size} RCUs ({matrix_bytes} bytes each). Copy it again, "
-                "and check --station."
+                f"is cut off, or has the wrong shape: its {file.size} bytes are {wanted} of "
+                f"{size} x {size} RCUs ({matrix_bytes} bytes each). Copy it again, and check "
+                "--station."
+            )
+        if rest:
+            self._warnings.append(
+                "ends in the middle of a matrix, so it is cut off or still being recorded. "
+                "Only the whole matrices are used."
             )
         matrices.check_sizes(file.name, times=count, antennas=len(station.antenna_names))
         if found is None and not matrices.is_hermitian(self._matrix(count // 2, size)):
@@ -187,6 +192,7 @@ class Lofar1Reader:
             )
         if receiver.field == "LBA" and (options.hba_elements or options.pointing):
             self._warnings.append("--hba-elements and --pointing do not apply to the LBA.")
+        digest, sample_digest = self._digests(frequency)
         return Listing(
             name=self._file.name,
             format="lofar-acc" if self._sweep else "lofar-xst",
@@ -195,7 +201,8 @@ class Lofar1Reader:
             time_unix_s=time,
             n_samples=seconds * receiver.subband_width_hz,
             double_precision=True,
-            digest=self._digests(frequency),
+            digest=digest,
+            sample_digest=sample_digest,
             subband_number=subband,
             passband_hz=receiver.passband_hz,
             pointing=settings.pointing if tiles else None,
@@ -204,14 +211,16 @@ class Lofar1Reader:
             cross_hands=len(station.polarisations) == 2,
         )
 
-    def _digests(self, frequency_hz: Array) -> Array:
-        """The time is left out: it comes from the name, which a copy need not keep."""
+    def _digests(self, frequency_hz: Array) -> tuple[Array, Array]:
+        """Of each subband and of each matrix. Times are left out, as they come from the name."""
         rows = matrices.sample_rows(self._size)
         sample = np.empty((rows.stop - rows.start, self._size), _STORED)
-        digests = []
+        of_subbands, of_matrices = [], np.empty(self._count, np.uint32)
         with self._file.descriptor() as descriptor:
-            for index, frequency in enumerate(frequency_hz):
+            for index in range(self._count):
                 row = index * self._size + rows.start
                 self._file.fill(descriptor, sample, row * sample[0].nbytes)
-                digests.append(matrices.digest(sample, frequency, self._count))
-        return np.array(digests)
+                of_matrices[index] = matrices.sample_digest(sample)
+                if index < len(frequency_hz):
+                    of_subbands.append(matrices.digest(sample, frequency_hz[index], self._count))
+        return np.array(of_subbands), of_matrices.reshape(-1, len(frequency_hz))

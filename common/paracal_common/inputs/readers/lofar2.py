@@ -3,13 +3,14 @@
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.elements import lofar_azimuths
-from paracal_common.inputs.hdf5 import Hdf5, as_text, open_hdf5
+from paracal_common.inputs.hdf5 import Hdf5, as_text, read_hdf5
 from paracal_common.inputs.lofar_layout import (
     element_offsets,
     known_field,
@@ -80,6 +81,7 @@ class Lofar2Reader:
             digest=np.array(
                 [matrices.digest(*parts) for parts in zip(samples, frequency, time.T, strict=True)]
             ),
+            sample_digest=self._sample_digests(hdf5),
             recorded=self._place >= 0,
             subband_number=subband,
             passband_hz=receiver.passband_hz if receiver else None,
@@ -92,20 +94,33 @@ class Lofar2Reader:
     def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         rows, columns = self._rows + hands[0], self._rows + hands[1]
         block = np.empty((len(subbands), len(rows), len(rows)), np.complex64)
-        with open_hdf5(self._file) as hdf5:
+
+        def fill(hdf5: Hdf5) -> None:
             for matrix, subband in zip(block, subbands, strict=True):
                 whole = self._matrix(hdf5, self._names[self._place[time, subband]])
                 matrix[:] = whole[np.ix_(rows, columns)]
+
+        read_hdf5(self._file, fill)
         return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
-    def _matrix(self, hdf5: Hdf5, name: str) -> Array:
+    def _sample_digests(self, hdf5: Hdf5) -> Array:
+        """Only the last rows of a lower triangle touch every input, but they may be unused."""
+        rows = matrices.sample_rows(self._size)
+        datasets = (self._dataset(hdf5, name) for name in self._names)
+        found = [matrices.sample_digest(dataset[rows], dataset[-2:]) for dataset in datasets]
+        return np.where(self._place >= 0, np.array(found)[self._place], 0).astype(np.uint32)
+
+    def _dataset(self, hdf5: Hdf5, name: str) -> Any:
         dataset = hdf5.dataset(name)
         if dataset.shape != (self._size, self._size) or dataset.dtype.kind != "c":
             raise self._file.error(
                 f"'{name}' holds {dataset.dtype} of shape {dataset.shape}, not a complex "
                 f"{self._size} x {self._size} matrix. Record it again."
             )
-        stored = np.asarray(dataset[()], np.complex64)
+        return dataset
+
+    def _matrix(self, hdf5: Hdf5, name: str) -> Array:
+        stored = np.asarray(self._dataset(hdf5, name)[()], np.complex64)
         matrix = np.where(np.tri(self._size, dtype=bool), stored, stored.T.conj())
         # A lost packet leaves a block of zeros, which must not pass for a measurement.
         lost = matrix == 0

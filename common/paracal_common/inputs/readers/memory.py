@@ -86,8 +86,13 @@ def describe(
             "last two axes are antennas."
         )
     sampled = matrices.sample_rows(n_antennas)
-    ends = sorted({0, n_times - 1})
-    samples = np.concatenate([rows(end, 0, slice(None), sampled) for end in ends], axis=1)
+    sample_digest, ends = np.empty(time.shape, np.uint32), []
+    for index in range(n_times):
+        hands = [rows(index, pol, slice(None), sampled) for pol in range(covariance.shape[1])]
+        sample_digest[index] = list(map(matrices.sample_digest, *hands))
+        if index in (0, n_times - 1):
+            ends.append(hands[0])
+    samples = np.concatenate(ends, axis=1)
     listing = Listing(
         name=name,
         format="observation",
@@ -99,6 +104,7 @@ def describe(
         digest=np.array(
             [matrices.digest(*parts) for parts in zip(samples, frequency, time.T, strict=True)]
         ),
+        sample_digest=sample_digest,
         reference_frequency_hz=observation.reference_frequency_hz,
         sky=observation.sky and _sky(name, observation.sky, n_subbands),
     )

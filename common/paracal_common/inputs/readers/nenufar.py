@@ -19,6 +19,8 @@ from paracal_common.sky.earth import is_geocentric, to_local
 _SUBBAND_WIDTH_HZ = 195_312.5
 _MINI_ARRAY_M = 25.0
 _MAX_SETUP_BYTES = 2**20
+_SAMPLED_ROWS = 6
+"""Three mini-arrays, in case some are off."""
 _STORED = np.dtype(">c8")
 _warnings_lock = threading.Lock()
 
@@ -58,12 +60,21 @@ class NenufarReader:
                 unpacker.fill(self._triangle(descriptor, int(self._place[time, subband])), matrix)
         return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
-    def _triangle(self, descriptor: int, place: int) -> Array:
+    def _triangle(self, descriptor: int, place: int, start: int = 0) -> Array:
         row, column = divmod(place, self._per_row)
-        values = np.empty(self._entries, _STORED)
-        offset = self._data_offset + row * self._row_bytes + column * values.nbytes
-        self._file.fill(descriptor, values, offset)
+        values = np.empty(self._entries - start, _STORED)
+        offset = row * self._row_bytes + (column * self._entries + start) * _STORED.itemsize
+        self._file.fill(descriptor, values, self._data_offset + offset)
         return values
+
+    def _sample_digests(self, descriptor: int, n_antennas: int) -> Array:
+        """The last rows of a lower triangle touch every input."""
+        start = max(self._entries - _SAMPLED_ROWS * 2 * n_antennas, 0)
+        digests = np.zeros(self._place.shape, np.uint32)
+        for at, place in np.ndenumerate(self._place):
+            if place >= 0:
+                digests[at] = matrices.sample_digest(self._triangle(descriptor, int(place), start))
+        return digests
 
     def _list(self, hdus: Any, options: ReadOptions) -> Listing:
         file = self._file
@@ -82,6 +93,7 @@ class NenufarReader:
             digest = [
                 matrices.digest(*parts) for parts in zip(firsts, subband, time.T, strict=True)
             ]
+            sample_digest = self._sample_digests(descriptor, len(station.antenna_names))
         pointing, notes = self._pointing(self._setup(hdus["SETUP_ANABEAM"]), options)
         return Listing(
             name=file.name,
@@ -92,6 +104,7 @@ class NenufarReader:
             n_samples=seconds * _SUBBAND_WIDTH_HZ,
             double_precision=False,
             digest=np.array(digest),
+            sample_digest=sample_digest,
             recorded=recorded,
             subband_number=subband,
             pointing=pointing,

@@ -1,15 +1,15 @@
 """paracal's own observation file (HDF5)."""
 
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
-from paracal_common.inputs.files import InputFile
-from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
+from paracal_common.inputs.hdf5 import Hdf5, read_hdf5
 from paracal_common.inputs.readers.memory import (
     MemoryReader,
     check_covariance,
@@ -51,13 +51,6 @@ def write_observation(path: Path, observation: Observation) -> None:
             file["sky/name"] = np.array(listing.sky.name, h5py.string_dtype())
             file["sky/direction_lm"] = listing.sky.direction_lm
             file["sky/power"] = listing.sky.power
-
-
-def read_observation(path: Path) -> Observation:
-    """Load a whole observation file into memory."""
-    with open_hdf5(InputFile(Path(path), str(path))) as hdf5:
-        observation = _header(hdf5)
-        return replace(observation, covariance=observation.covariance[()])
 
 
 def _header(hdf5: Hdf5) -> Observation:
@@ -118,37 +111,38 @@ class ObservationReader:
         self._shape = observation.covariance.shape
         self._stored = observation.covariance.dtype
         self._location = hdf5.location("covariance")
-        self.listing = describe(self._file.name, observation, self._rows, options, self._file.root)
+        rows = partial(self._rows, observation.covariance)
+        self.listing = describe(self._file.name, observation, rows, options, self._file.root)
 
     def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         polarisation = parallel_hand(self._file.name, hands)
-        block = self._load(time, polarisation, np.asarray(subbands), range(self._shape[3]))
+        load = partial(self._load, time, polarisation, np.asarray(subbands), range(self._shape[3]))
+        if self._location is None:
+            block = read_hdf5(self._file, lambda hdf5: load(hdf5.dataset("covariance")))
+        else:
+            block = load(None)
         return matrices.visibilities(block, hands, conjugate=self._conjugate)
 
-    def _rows(self, time: int, polarisation: int, subbands: slice, rows: slice) -> Array:
+    def _rows(
+        self, dataset: Any, time: int, polarisation: int, subbands: slice, rows: slice
+    ) -> Array:
         chosen = np.arange(self._shape[2])[subbands]
-        return self._load(time, polarisation, chosen, range(self._shape[3])[rows])
+        return self._load(time, polarisation, chosen, range(self._shape[3])[rows], dataset)
 
-    def _load(self, time: int, polarisation: int, subbands: Array, rows: range) -> Array:
+    def _load(
+        self, time: int, polarisation: int, subbands: Array, rows: range, dataset: Any
+    ) -> Array:
         block = np.empty((len(subbands), len(rows), self._shape[4]), self._stored.newbyteorder("="))
         if self._location is None:
-            with open_hdf5(self._file) as hdf5:
-                dataset = hdf5.dataset("covariance")
-                # Whole runs at once: a chunk that spans subbands is then unpacked only once.
-                for start, stop in _runs(subbands):
-                    run = slice(subbands[start], subbands[stop - 1] + 1)
-                    wanted = np.s_[time, polarisation, run, rows.start : rows.stop]
-                    dataset.read_direct(block[start:stop], wanted)
+            # Whole runs at once: a chunk that spans subbands is then unpacked only once.
+            for start, stop in matrices.runs(subbands):
+                run = slice(subbands[start], subbands[stop - 1] + 1)
+                wanted = np.s_[time, polarisation, run, rows.start : rows.stop]
+                dataset.read_direct(block[start:stop], wanted)
             return block
         file, offset = self._location
+        entries = np.ravel_multi_index((time, polarisation, subbands, rows.start, 0), self._shape)
         with file.descriptor() as descriptor:
-            for matrix, subband in zip(block, subbands, strict=True):
-                index = (time, polarisation, subband, rows.start, 0)
-                entry = int(np.ravel_multi_index(index, self._shape))
+            for matrix, entry in zip(block, np.ravel(entries).tolist(), strict=True):
                 file.fill(descriptor, matrix, offset + entry * block.itemsize)
         return block if self._stored.isnative else block.byteswap(inplace=True)
-
-
-def _runs(subbands: Array) -> list[tuple[int, int]]:
-    starts = np.flatnonzero(np.diff(subbands, prepend=-2) != 1).tolist()
-    return list(zip(starts, [*starts[1:], len(subbands)], strict=False))

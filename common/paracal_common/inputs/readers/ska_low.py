@@ -3,13 +3,15 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from paracal_common.agent_errors import ChangedInputError
 from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.antenna_table import read_antenna_table
-from paracal_common.inputs.hdf5 import Hdf5, open_hdf5
+from paracal_common.inputs.hdf5 import Hdf5, read_hdf5
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import Listing, Site, Station, Visibilities
 from paracal_common.read_options import ReadOptions
@@ -78,7 +80,14 @@ class SkaLowReader:
         station = read_antenna_table(options.antennas, file.root).place(station, file.name)
         station = replace(station, element=_element(station.name, options.site or station.site))
         channel = int(first) + np.arange(n_channels)
-        sampled = slice(shape[2] // 2, shape[2] // 2 + size)
+        self._stored, self._location = data.dtype, hdf5.matrix_offsets(_DATA)
+        # The first rows touch every antenna. The middle ones stand in if those antennas are off.
+        self._sampled = (slice(0, 2 * size - 1), slice(shape[2] // 2, shape[2] // 2 + size))
+        sample_digest = np.zeros(start.shape, np.uint32)
+        for time, index in np.argwhere(recorded).tolist():
+            parts = (self._baselines(time, index, part, data) for part in self._sampled)
+            sample_digest[time, index] = matrices.sample_digest(*parts)
+        firsts = (self._baselines(0, i, self._sampled[1], data) for i in range(n_channels))
         listing = Listing(
             name=file.name,
             format="ska-low",
@@ -87,12 +96,8 @@ class SkaLowReader:
             time_unix_s=np.where(recorded, start + seconds / 2, np.nan),
             n_samples=seconds * _CHANNEL_WIDTH_HZ,
             double_precision=data.dtype.itemsize == 16,
-            digest=np.array(
-                [
-                    matrices.digest(data[0, i, sampled], int(c), start[:, i])
-                    for i, c in enumerate(channel)
-                ]
-            ),
+            digest=np.array(list(map(matrices.digest, firsts, channel.tolist(), start.T))),
+            sample_digest=sample_digest,
             recorded=recorded,
             subband_number=channel,
             cross_hands=True,
@@ -101,8 +106,38 @@ class SkaLowReader:
 
     def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         block = np.empty((len(subbands), self._size, self._size), self._dtype)
-        with open_hdf5(self._file) as hdf5:
-            data = hdf5.dataset(_DATA)
+
+        def fill(data: Any) -> None:
             for matrix, subband in zip(block, subbands, strict=True):
-                _unpacker(self._size, hands).fill(data[time, int(subband)], matrix)
+                values = self._baselines(time, int(subband), slice(None), data)
+                self._check(values, time, subband)
+                _unpacker(self._size, hands).fill(values, matrix)
+
+        if self._location is None:
+            read_hdf5(self._file, lambda hdf5: fill(hdf5.dataset(_DATA)))
+        else:
+            fill(None)
         return matrices.visibilities(block, hands, conjugate=self._conjugate)
+
+    def _baselines(self, time: int, channel: int, baselines: slice, data: Any) -> Array:
+        """(baseline, 4). Plainly stored ones are read past h5py, which is slow to open a file."""
+        if self._location is None:
+            return np.asarray(data[time, channel, baselines])
+        file, offsets = self._location
+        wanted = range(self._size * (self._size + 1) // 2)[baselines]
+        values = np.empty((len(wanted), 4), self._stored)
+        if offsets[time, channel] < 0:
+            return np.zeros_like(values)
+        with file.descriptor() as descriptor:
+            offset = int(offsets[time, channel]) + wanted.start * values.strides[0]
+            file.fill(descriptor, values, offset)
+        return values
+
+    def _check(self, values: Array, time: int, subband: int) -> None:
+        """A recorder that meets an error starts its file afresh, under the same name."""
+        assert self.listing.sample_digest is not None
+        listed = self.listing.sample_digest[time, subband]
+        if listed and listed != matrices.sample_digest(*(values[part] for part in self._sampled)):
+            raise ChangedInputError(
+                f"{self._file.name}: changed while the job ran. Calibrate it again."
+            )
