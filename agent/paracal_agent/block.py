@@ -1,7 +1,7 @@
-"""A few subbands' data, sky and gains, and how well the model fits them.
+"""A few rows' data, sky and gains, and how well the model fits them.
 
-Nothing here couples one subband to another, so no result depends on how the band is cut into
-blocks or dealt to agents. Arrays are (subband, antenna) unless they say otherwise.
+Nothing here couples one row to another, so no result depends on how the band is cut into
+blocks or dealt to agents. Arrays are (row, antenna) unless they say otherwise.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from paracal_agent.covariances import Covariances
-from paracal_agent.products import Products, sky_covariance, take_products
 from paracal_agent.resources import Resources
+from paracal_agent.sky.model import Geometry, Pass, Points, SkyModel
+from paracal_agent.sky.points import PointSky
 from paracal_common.arrays import Array
+from paracal_common.model.listing import Visibilities
+from paracal_common.model.noise import fit_inflation
 from paracal_common.model.signal_model import (
     Sources,
-    apparent_sky,
     ratio,
     squared_modulus,
-    steering,
     wavenumber,
 )
 from paracal_common.steps.messages import ExcludeRequest, Misfit, OpenSolveRequest, SubbandFit
@@ -27,42 +28,51 @@ from paracal_common.steps.messages import ExcludeRequest, Misfit, OpenSolveReque
 _WEIGHT_SLACK = 0.02
 # A source that dominates an antenna's power leaves its noise estimate unreliable as a weight.
 _LEAST_NOISE_SHARE = 0.2
+# A residual is known only to this many roundings of the data's energy.
+_ROUNDINGS = 10
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """The cost around the current gains, as Σ weight |g - weighted_gain / weight|²."""
 
-    products: Products
+    data_pass: Pass
     weighted_gain: Array
     weight: Array
     subband_weight: Array
-    """(subband,): the inverse variance of one whitened entry."""
+    """(row,): the inverse variance of one whitened entry."""
     fit: SubbandFit
 
 
 class Block:
+    sky: SkyModel
+    """Set by `set_sources`."""
+
     def __init__(
         self,
         request: OpenSolveRequest,
         subbands: slice,
-        read: Callable[[], Array],
+        read: Callable[[], Visibilities],
         baseline_m: Array,
         resources: Resources,
     ) -> None:
         self.subbands = subbands
         self.nominal = request.sky.take(subbands)
-        self.basis = request.basis.take(subbands)
-        self.n_samples = request.n_samples[subbands]
-        self._wavenumbers = wavenumber(request.frequency_hz[subbands])
         dtype = np.complex128 if request.double_precision else np.complex64
-        self._resolution = 10 * float(np.finfo(dtype).eps)
+        self._resolution = _ROUNDINGS * float(np.finfo(dtype).eps)
         positions = request.antenna_enu_m - request.antenna_enu_m.mean(axis=0)
         self.antenna_enu_m = positions.astype(np.finfo(dtype).dtype)
+        wavenumbers = wavenumber(request.frequency_hz[subbands])
+        self._geometry = Geometry(self.nominal, wavenumbers, self.antenna_enu_m)
         cut = request.min_baseline_m[subbands, None, None]
         self.data = Covariances(
-            read, lambda: baseline_m >= cut if cut.any() else None, dtype, resources
+            read,
+            lambda: baseline_m >= cut if cut.any() else None,
+            request.n_samples[subbands],
+            dtype,
+            resources,
         )
+        self.n_samples = self.data.n_samples
         self.used = np.ones(len(cut), bool)
         self.curvature_weight: Array = np.ones(len(cut))
         self.sampled_baselines = 0
@@ -73,10 +83,7 @@ class Block:
         self._evaluation: Evaluation | None = None
 
     def set_sources(self, sources: Sources) -> None:
-        self.sources = sources
-        self.sky = apparent_sky(self.nominal, sources)
-        self.wavenumbers = -self._wavenumbers if sources.mirrored else self._wavenumbers
-        self.steering = steering(self.wavenumbers, self.sky.direction, self.antenna_enu_m)
+        self.sky = PointSky(Points(self._geometry, sources))
         self._evaluation = None
 
     def set_gain(self, gain: Array) -> None:
@@ -98,40 +105,45 @@ class Block:
             self.data.rescale(self.data.scale * ~samples)
             self._evaluation = None
 
-    def evaluate(self) -> Evaluation:
-        """One pass at the current gains. A free bandpass is set to its best value on the way."""
+    def measure(self) -> None:
+        """Pass over the data, if anything has changed, and fit the bandpass if it is free."""
         if self._evaluation is None:
             self._evaluation, factor = self.evaluate_at(self.gain, self.free_bandpass)
             if self.free_bandpass:
                 self.gain = self.gain * factor[:, None]
                 self.bandpass = self._evaluation.fit.bandpass
+
+    @property
+    def evaluation(self) -> Evaluation:
+        """What `measure` found."""
+        assert self._evaluation is not None
         return self._evaluation
 
     def evaluate_at(self, gain: Array, rescale: bool) -> tuple[Evaluation, Array]:
-        """Also returns the (subband,) factor that `rescale` applied to the gains."""
+        """With `rescale`, at these gains times the (row,) factor that fits best, also returned."""
         scale = self.data.scale
         whitened = gain * scale
-        products = take_products(self.data.load(), self.steering, self.sky.power, whitened)
-        numerator, denominator = products.numerator(), products.denominator()
+        data_pass = self.sky.take_pass(self.data.load(), whitened)
+        numerator, denominator = data_pass.numerator(), data_pass.denominator()
         model = np.vecdot(denominator, squared_modulus(whitened))
         overlap = np.vecdot(whitened, numerator).real
         best = ratio(overlap, model)
         factor = np.ones(len(gain))
         if rescale:
-            # Where no sky is seen, stop at the noise level rather than shrink for ever.
-            factor = np.sqrt(np.maximum(best, np.sqrt(ratio(0.25 / self.n_samples, model))))
-            products = products.scaled(factor)
+            # Where no sky is seen, stop at half the noise level rather than shrink for ever.
+            factor = np.sqrt(np.maximum(best, np.sqrt(ratio(1 / self.n_samples, model)) / 2))
+            data_pass = data_pass.scaled(factor)
             numerator = numerator * factor[:, None]
             denominator = denominator * factor[:, None] ** 2
             model, overlap = model * factor**4, overlap * factor**2
         else:
             # Every antenna would correct a common scale error in full; each should take half.
             numerator = numerator - (best[:, None] - 1) / 2 * denominator * whitened
-        fit = self._fit(self.bandpass * factor, model, overlap, products.self_noise())
+        fit = self._fit(self.bandpass * factor, model, overlap, data_pass.self_noise())
         subband_weight = self.n_samples / fit.inflation
         per_gain = scale * subband_weight[:, None]
         evaluation = Evaluation(
-            products,
+            data_pass,
             numerator * per_gain,
             denominator * (scale * per_gain),
             subband_weight,
@@ -144,9 +156,7 @@ class Block:
         residual = np.maximum(energy - 2 * overlap + model, self._resolution * energy)
         entries = self.data.row_entries.sum(axis=1)
         thermal = self.thermal_rows().sum(axis=1)
-        # Only an excess that chance does not explain lowers a subband's weight.
-        excess = ratio(residual, thermal) - 2 * np.sqrt(ratio(2.0, entries))
-        inflation = np.maximum(excess, 1)
+        inflation = fit_inflation(residual, thermal, entries)
         significance = overlap * np.sqrt(ratio(self.n_samples / inflation, 2 * model))
         # The sources' own noise is thermal, so it matters less where the residual is larger.
         self_noise = 1 + (self_noise - 1) / inflation
@@ -173,15 +183,19 @@ class Block:
 
     def noise_estimate(self) -> Array:
         """The diagonal that is left when every fitted source is subtracted."""
-        sky_power = squared_modulus(self.gain) * self.sky.power.sum(axis=1)[:, None]
+        sky_power = squared_modulus(self.gain) * self.sky.diagonal()[:, None]
         noise: Array = np.maximum(self.data.power - sky_power, 0)
         return noise
 
-    def refresh_noise(self) -> float:
-        """Line 4 of Algorithm 1. Returns the noise's relative change, summed over subbands."""
+    def noise_change(self) -> float:
+        """The relative change of the noise powers since the last `reweight`, summed over rows."""
         noise = self.noise_estimate()
         change = ratio(np.linalg.norm(noise - self.noise, axis=1), np.linalg.norm(noise, axis=1))
-        self.noise = noise
+        return float(change[self.used].sum())
+
+    def reweight(self) -> None:
+        """Line 4 of Algorithm 1."""
+        self.noise = noise = self.noise_estimate()
         live = self.data.scale > 0
         weighting = np.maximum(noise, _LEAST_NOISE_SHARE * self.data.power)
         error = (weighting * self.data.scale**2 - 1) * live
@@ -190,14 +204,17 @@ class Block:
             fresh = np.sqrt(ratio(1.0, weighting))
             self.data.rescale(np.where(stale[:, None], fresh, self.data.scale))
             self._evaluation = None
-        return float(change[self.used].sum())
 
-    def residual(self, subbands: Array, keep: Array) -> Array:
-        """(subband, antenna, antenna): whitened data less the components not marked in `keep`."""
-        data = self.data.load()
-        gain = (self.gain * self.data.scale)[subbands].astype(self.steering.dtype)
-        power = (self.sky.power[subbands] * ~keep).astype(self.antenna_enu_m.dtype)
-        mask = None if data.mask is None else data.mask[subbands]
-        result: Array = data.matrix[subbands]
-        result -= sky_covariance(self.steering[subbands] * gain[:, None, :], power, mask)
+    def residual(self, rows: Array, keep: int | None = None) -> Array:
+        """(row, antenna, antenna): the weighted data, less every source but the one to `keep`."""
+        data, model = self.data.load(), self.sky.covariance(rows, without=keep)
+        gain = (self.gain * self.data.scale)[rows].astype(model.dtype)
+        model *= gain[:, :, None]
+        model *= gain.conj()[:, None, :]
+        if data.weight is None:
+            diagonal = np.arange(model.shape[1])
+            model[:, diagonal, diagonal] = 0
+        else:
+            model *= data.weight[rows]
+        result: Array = np.subtract(data.matrix[rows], model, out=model)
         return result

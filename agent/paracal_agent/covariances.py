@@ -7,59 +7,64 @@ import numpy as np
 
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
-from paracal_common.model.signal_model import ratio
+from paracal_common.medians import median
+from paracal_common.model.listing import Visibilities
+from paracal_common.model.signal_model import ratio, squared_modulus
 
-# A correlation coefficient cannot exceed 1: anything well past that is corrupt.
-MAX_SQUARED_COHERENCE = 4.0
+# A correlation coefficient cannot exceed 1, so anything past twice that is corrupt.
+_MOST_SQUARED_COHERENCE = 4.0
+# Without autocorrelations the thermal noise is unknown. Powers and samples are then supposed that
+# make it negligible, and the fitted part of the noise model covers the whole residual.
+_SUPPOSED_COHERENCE = 0.01
+_SUPPOSED_SAMPLES = 1e8
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """R ⊙ Ω, with zeros on the diagonal and on every entry that is left out."""
-
     matrix: Array
-    """(subband, antenna, antenna)."""
-    mask: Array | None
-    """The same shape, true where an entry is used; None if no baseline is cut or invalid."""
+    """(row, antenna, antenna): R ⊙ Ω times the weights, with zeros on the diagonal."""
+    weight: Array | None
+    """The same shape; bool if entries are only used or not, and None if all are used alike."""
 
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes + (0 if self.weight is None else self.weight.nbytes)
 
-def _scale_in_place(matrix: Array, factor: Array) -> None:
-    parts = matrix.view(matrix.real.dtype)
-    factor = factor.astype(parts.dtype)
-    for one, rows, columns in zip(parts, factor, np.repeat(factor, 2, axis=1), strict=True):
-        one *= rows[:, None]  # one matrix at a time, so that it stays in the cache
-        one *= columns
-
-
-def _row_energy(matrix: Array) -> Array:
-    parts = matrix.view(matrix.real.dtype)
-    energy: Array = np.vecdot(parts, parts).astype(np.float64)
-    return energy
+    def row_energy(self) -> Array:
+        """(row, antenna): Σ weight |R ⊙ Ω|² over an antenna's baselines."""
+        if self.weight is None or self.weight.dtype == bool:
+            return _energy(self.matrix)
+        return np.asarray(ratio(squared_modulus(self.matrix), self.weight).sum(axis=2, dtype=float))
 
 
 class Covariances:
-    """Arrays are (subband, antenna) unless they say otherwise."""
+    """Arrays are (row, antenna) unless they say otherwise."""
 
     def __init__(
         self,
-        read: Callable[[], Array],
+        read: Callable[[], Visibilities],
         long_enough: Callable[[], Array | None],
+        n_samples: Array,
         dtype: type[np.generic],
         resources: Resources,
     ) -> None:
         self._read, self._long_enough, self._dtype = read, long_enough, dtype
         self._resources = resources
         raw = read()
-        power = np.diagonal(raw, axis1=1, axis2=2).real.astype(np.float64)
+        self.measured_power = raw.autocorrelations is not None
+        """If not, `power` only serves to whiten the data."""
+        self.n_samples = (
+            n_samples if self.measured_power else np.full(len(n_samples), _SUPPOSED_SAMPLES)
+        )
+        power = _supposed_power(raw) if raw.autocorrelations is None else raw.autocorrelations
         finite = np.isfinite(power)
-        self.power = np.where(finite & (power > 0), power, 0)
+        self.power = np.where(finite & (power > 0), power, 0).astype(np.float64)
         self.scale = np.sqrt(ratio(1.0, self.power))
         """Noise power to the -1/2; zero for a sample that is left out."""
-        self.invalid_entries: Array = np.sum(~finite, axis=1)
         whitened, corrupt = self._whiten(raw)
-        self.invalid_entries += corrupt
+        self.invalid_entries: Array = corrupt + np.sum(~finite, axis=1) * self.measured_power
         self._count(whitened)
-        self._size = whitened.matrix.nbytes + (0 if whitened.mask is None else whitened.mask.nbytes)
+        self._size = whitened.nbytes
         self._held = whitened if resources.reserve(self._size) else None
 
     def load(self) -> Whitened:
@@ -71,48 +76,80 @@ class Covariances:
         """Whiten by other noise powers. A sample whose scale is zero stays out for good."""
         factor = ratio(scale, self.scale)
         self.scale = scale * (self.scale > 0)
-        if self._held is None:
-            whitened = self.load()
-        else:
-            whitened = self._held
-            _scale_in_place(whitened.matrix, factor)
-            self.row_energy = _row_energy(whitened.matrix)
-        self._count(whitened)
+        if self._held is not None:
+            _scale_in_place(self._held.matrix, factor)
+        self._count(self.load())
 
     def release(self) -> None:
         if self._held is not None:
             self._held = None
             self._resources.release(self._size)
 
-    def _whiten(self, raw: Array) -> tuple[Whitened, Array]:
-        """Also returns the number of corrupt entries in each subband."""
-        diagonal = np.arange(raw.shape[1])
-        raw[:, diagonal, diagonal] = 0
-        mask = self._long_enough()
-        corrupt = np.zeros(len(raw), int)
+    def _whiten(self, raw: Visibilities) -> tuple[Whitened, Array]:
+        """Also returns the number of corrupt entries in each row."""
+        diagonal = np.arange(raw.matrix.shape[1])
+        raw.matrix[:, diagonal, diagonal] = 0
+        used = self._long_enough()
+        if raw.weight is not None:
+            present = raw.weight > 0
+            raw.matrix[~present] = 0
+            used = present if used is None else used & present
         with np.errstate(invalid="ignore", over="ignore"):
-            _scale_in_place(raw, self.scale)
-            matrix = raw.astype(self._dtype, copy=False)
-            energy = _row_energy(matrix)
-            if not np.all(energy <= MAX_SQUARED_COHERENCE):
-                spread = self.power * self.scale**2
-                limit = MAX_SQUARED_COHERENCE * spread[:, :, None] * spread[:, None, :]
-                valid = np.abs(matrix) ** 2 <= limit
-                corrupt = np.sum(~valid, axis=(1, 2))
-                if corrupt.any():
-                    valid &= valid.mT
-                    mask = valid if mask is None else mask & valid
-        if mask is not None:
-            mask[:, diagonal, diagonal] = False
-            matrix[~mask] = 0
-            energy = _row_energy(matrix)
-        self.row_energy = energy
-        return Whitened(matrix, mask), corrupt
+            _scale_in_place(raw.matrix, self.scale)
+            matrix = raw.matrix.astype(self._dtype, copy=False)
+            valid = self._valid_entries(matrix)
+        corrupt = np.zeros(len(matrix), int)
+        if valid is not None:
+            corrupt = np.sum(~valid, axis=(1, 2))
+            used = valid & valid.mT if used is None else used & valid & valid.mT
+        if used is None:
+            return Whitened(matrix, None), corrupt
+        used[:, diagonal, diagonal] = False
+        matrix[~used] = 0
+        if raw.weight is None or np.all(raw.weight[used] == 1):
+            return Whitened(matrix, used), corrupt
+        weight = np.where(used, raw.weight, 0).astype(matrix.real.dtype)
+        matrix *= weight
+        return Whitened(matrix, weight), corrupt
+
+    def _valid_entries(self, matrix: Array) -> Array | None:
+        """None if all are."""
+        if np.all(_energy(matrix) <= _MOST_SQUARED_COHERENCE):
+            return None
+        spread = (self.power * self.scale**2).astype(matrix.real.dtype)
+        limit = (_MOST_SQUARED_COHERENCE * spread)[:, :, None] * spread[:, None, :]
+        valid = squared_modulus(matrix) <= limit
+        return None if valid.all() else valid
 
     def _count(self, whitened: Whitened) -> None:
         live = self.scale > 0
-        if whitened.mask is None:
+        if whitened.weight is None:
             partners = live.sum(axis=1, keepdims=True) - 1
         else:
-            partners = np.count_nonzero(whitened.mask & live[:, None, :], axis=2)
+            partners = np.count_nonzero(np.logical_and(whitened.weight, live[:, None, :]), axis=2)
         self.row_entries: Array = partners * live
+        self.row_energy = whitened.row_energy()
+
+
+def _supposed_power(raw: Visibilities) -> Array:
+    """An antenna's entries are in proportion to its power, times that of a typical partner."""
+    squared = squared_modulus(raw.matrix.astype(np.complex128))
+    absent = ~(squared > 0) | np.isinf(squared) | np.eye(squared.shape[1], dtype=bool)
+    squared[absent if raw.weight is None else absent | (raw.weight <= 0)] = np.nan
+    typical = median(squared, axis=2)[..., 0]
+    result: Array = typical / (np.sqrt(median(typical, axis=1)) * _SUPPOSED_COHERENCE)
+    return result
+
+
+def _scale_in_place(matrix: Array, factor: Array) -> None:
+    parts = matrix.view(matrix.real.dtype)
+    factor = factor.astype(parts.dtype)
+    for one, rows, columns in zip(parts, factor, np.repeat(factor, 2, axis=1), strict=True):
+        one *= rows[:, None]  # One matrix at a time, so that it stays in the cache.
+        one *= columns
+
+
+def _energy(matrix: Array) -> Array:
+    parts = matrix.view(matrix.real.dtype)
+    energy: Array = np.vecdot(parts, parts).astype(np.float64)
+    return energy

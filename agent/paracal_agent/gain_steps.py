@@ -3,15 +3,26 @@
 import numpy as np
 
 from paracal_agent.block import Block
-from paracal_agent.products import local_gain
 from paracal_common.arrays import Array
-from paracal_common.model.gain_model import Consensus, SmoothGains
+from paracal_common.model.gain_model import Basis, Consensus, SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.options import SolveOptions
 from paracal_common.steps.messages import GainStepResponse
 
 # The center's sums of ρ only set the length of its step, so they may be this far out of date.
 _PENALTY_DRIFT = 0.1
+# A wrong sky model can ask for any gain. None may give more than this many times the antenna's
+# power.
+_MOST_SKY_POWER = 4.0
+# In a cold start, this share of the mean weight keeps antennas with few solved partners in check.
+_COLD_DAMPING = 0.02
+
+
+def local_gain(
+    numerator: Array, denominator: Array, multiplier: Array, penalty: Array, consensus: Array
+) -> Array:
+    """The augmented Lagrangian's stationary point in each antenna's gain (Algorithm 1.2.2)."""
+    return ratio(2 * numerator - multiplier + penalty * consensus, 2 * denominator + penalty)
 
 
 def _relative_change(new: Array, old: Array, used: Array) -> float:
@@ -20,9 +31,10 @@ def _relative_change(new: Array, old: Array, used: Array) -> float:
 
 
 def _possible(block: Block, gain: Array) -> Array:
-    """No antenna gets much more power from the sky than it has; a wrong sky can ask for that."""
-    sky_power = squared_modulus(gain) * np.abs(block.sky.power).sum(axis=1)[:, None]
-    result: Array = gain / np.sqrt(np.maximum(ratio(sky_power, 4 * block.data.power), 1))
+    sky_power = squared_modulus(gain) * block.sky.diagonal()[:, None]
+    result: Array = gain / np.sqrt(
+        np.maximum(ratio(sky_power, _MOST_SKY_POWER * block.data.power), 1)
+    )
     return result
 
 
@@ -35,23 +47,22 @@ def cold_start(block: Block, iterations: int) -> None:
     matrix = block.data.load().matrix
     subbands = np.arange(len(matrix))
     seed = block.data.row_energy.argmax(axis=1)
-    toward_seed = block.steering[subbands, :, seed] * block.sky.power
-    sky_column = np.einsum("jc,jcp->jp", toward_seed, block.steering.conj())
+    sky_column = block.sky.covariance_row(seed)
     whitened = matrix[subbands, :, seed] * sky_column
-    size = np.sqrt(squared_modulus(whitened).mean(axis=1) * np.abs(block.sky.power).sum(axis=1))
+    size = np.sqrt(squared_modulus(whitened).mean(axis=1) * block.sky.diagonal())
     block.set_gain(ratio(whitened, block.data.scale * size[:, None]))
     for _ in range(iterations):
-        evaluation = block.evaluate()
-        # Antennas that have few solved partners yet must not run away.
+        block.measure()
+        evaluation = block.evaluation
         per_noise = ratio(evaluation.weight, block.data.scale**2).mean(axis=1, keepdims=True)
-        damping = 0.02 * per_noise * block.data.scale**2
+        damping = _COLD_DAMPING * per_noise * block.data.scale**2
         gain = ratio(evaluation.weighted_gain, evaluation.weight + damping)
         block.set_free_gain(_possible(block, gain))
 
 
 def free_step(block: Block) -> GainStepResponse:
     """One update of gains that are free in every subband."""
-    evaluation = block.evaluate()
+    evaluation = block.evaluation
     old, new = block.gain, _possible(block, ratio(evaluation.weighted_gain, evaluation.weight))
     weight = evaluation.weight * block.used[:, None]
     block.set_free_gain(new)
@@ -70,8 +81,10 @@ def free_step(block: Block) -> GainStepResponse:
 class LocalAdmm:
     """The multipliers and penalties of a block's subbands. Arrays are (subband, antenna)."""
 
-    def __init__(self, block: Block, consensus: Consensus, options: SolveOptions) -> None:
-        self._block, self._options = block, options
+    def __init__(
+        self, block: Block, basis: Basis, consensus: Consensus, options: SolveOptions
+    ) -> None:
+        self._block, self._basis, self._options = block, basis, options
         self._multiplier = np.zeros(block.gain.shape, np.complex128)
         self._penalty = self._reported_penalty = np.zeros(block.gain.shape)
         """ρ, for gains with the bandpass divided out."""
@@ -83,7 +96,7 @@ class LocalAdmm:
         """Take the center's new coefficients, and update the multipliers."""
         block = self._block
         exact = Consensus(consensus.coefficients.astype(np.complex128), consensus.delay_s)
-        smooth = SmoothGains(block.basis, exact)
+        smooth = SmoothGains(self._basis, exact)
         if self._sent is not None:
             # A subband's common phase is free, so let it follow the consensus.
             turn = np.angle(np.vecdot(self._penalty * self.smooth.shape, smooth.shape))
@@ -95,7 +108,7 @@ class LocalAdmm:
 
     def step(self, refresh_penalty: bool) -> GainStepResponse:
         block, options, consensus = self._block, self._options, self.smooth.shape
-        first = evaluation = block.evaluate()
+        first = evaluation = block.evaluation
         bandpass = (block.bandpass * block.used)[:, None]
         weight = first.weight * bandpass**2
         penalty = self._penalty = (2 * options.rho_scale) * weight

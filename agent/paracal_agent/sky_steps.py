@@ -2,107 +2,59 @@
 
 import numpy as np
 
-from paracal_agent import source_terms
 from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import SHIFT, ratio, squared_modulus
 from paracal_common.steps.messages import Sector, SkyGrid, SourceStepResponse
-from paracal_common.steps.parts import take
 
+# Images have this many pixels on each side of the zenith.
 _IMAGE_HALF_WIDTH = 48
 # Past this many antennas an exact image would cost more than several passes over the data.
 _EXACT_IMAGE_ANTENNAS = 128
+# The median of the paper's noise correction has settled with this many directions.
 _NOISE_DIRECTIONS = 200
+# A calibrator should stand out in a row if it is this significant, and this bright beside the best.
 _PROMINENT_SIGMA = 6.0
 _PROMINENT_SHARE = 0.2
 
 
-class SourceTerms:
-    """Sums over a block's subbands, for the parameters at the given flat indices."""
-
-    def __init__(self, block: Block, parameters: Array) -> None:
-        self._block = block
-        self.evaluation = block.evaluate()
-        self._waves = source_terms.path_gradient(block.sky.direction, block.wavenumbers)
-        self._local, parameter, self._rates = source_terms.chain_rule(
-            block.sky, block.nominal.relative_frequency, parameters
-        )
-        self._to_parameters = (parameter[:, None] == np.arange(len(parameters))).astype(float)
-        self._sampled = np.flatnonzero(block.curvature_weight)
-
-    def score(self) -> Array:
-        block, evaluation = self._block, self.evaluation
-        local = source_terms.local_score(evaluation.products, self._waves, block.antenna_enu_m)
-        weight = evaluation.subband_weight * block.used
-        result: Array = weight @ (local[:, self._local] * self._rates) @ self._to_parameters
-        return result
-
-    def information(self) -> Array:
-        return self._share(self._local_information())
-
-    def information_and_scatter(self) -> tuple[Array, Array]:
-        """The Fisher information, and the covariance of the score."""
-        local = self._local_information()
-        # The sources' own noise is thermal, so it matters less where the residual is larger.
-        factors = source_terms.self_noise_factors(self.evaluation.products)
-        factors = np.sqrt(1 + (factors**2 - 1) / self.evaluation.fit.inflation[:, None])
-        factors = factors[self._sampled]
-        return self._share(local), self._share(local * factors[:, :, None] * factors[:, None, :])
-
-    def _local_information(self) -> Array:
-        if not len(self._sampled):
-            unknowns = 3 * len(self._block.sky.owner)
-            return np.zeros((0, unknowns, unknowns))
-        return source_terms.local_information(
-            take(self.evaluation.products, self._sampled),
-            self._waves[self._sampled],
-            self._block.antenna_enu_m,
-            self._block.sampled_baselines,
-        )
-
-    def _share(self, local: Array) -> Array:
-        """(parameter, parameter): the chain rule on both sides, summed over subbands."""
-        weight = (self.evaluation.subband_weight * self._block.curvature_weight)[self._sampled]
-        rates = self._rates[self._sampled]
-        entries = local[:, self._local[:, None], self._local] * rates[:, None, :]
-        summed = np.sum(entries * (rates * weight[:, None])[:, :, None], axis=0)
-        result: Array = self._to_parameters.T @ summed @ self._to_parameters
-        return result
-
-
 def source_step(block: Block, parameters: Array, want_information: bool) -> SourceStepResponse:
-    terms = SourceTerms(block, parameters)
+    evaluation = block.evaluation
+    derivatives = evaluation.data_pass.derivatives(parameters, block.sampled_baselines)
+    sampled = evaluation.subband_weight * block.curvature_weight
     return SourceStepResponse(
-        score=terms.score(),
-        information=terms.information() if want_information else None,
-        misfit=block.misfit(terms.evaluation.fit),
-        noise_residual=block.refresh_noise(),
+        score=derivatives.score(evaluation.subband_weight * block.used),
+        information=derivatives.information(sampled) if want_information else None,
+        misfit=block.misfit(evaluation.fit),
+        noise_residual=block.noise_change(),
     )
 
 
 def faintest_share(block: Block) -> Array:
     """(subband,): the least measured over modelled power, among the prominent calibrators."""
-    evaluation = block.evaluate()
-    products = evaluation.products
-    responses = products.steering * products.gain[:, None, :]
-    own = block.sky.owner[:, None] == np.arange(block.nominal.n_calibrators)
-    modelled = np.vecdot(products.model_beams.conj(), responses * products.gain.conj()[:, None, :])
-    measured = np.vecdot(products.data_beams.conj(), responses)
+    evaluation = block.evaluation
+    seen = evaluation.data_pass.beams
+    responses = seen.points.steering * seen.gain[:, None, :]
+    own = block.sky.points.apparent.owner[:, None] == np.arange(block.nominal.n_calibrators)
+    modelled = np.vecdot(seen.model.conj(), responses * seen.gain.conj()[:, None, :])
+    measured = np.vecdot(seen.data.conj(), responses)
     # Each calibrator's overlap with the whole model, and with the data.
-    modelled, measured = ((beams.real * products.power) @ own for beams in (modelled, measured))
+    modelled, measured = ((beams.real * seen.power) @ own for beams in (modelled, measured))
     significant = modelled * evaluation.subband_weight[:, None] > 2 * _PROMINENT_SIGMA**2
     prominent = significant & (modelled > _PROMINENT_SHARE**2 * modelled.max(axis=1, keepdims=True))
     result: Array = np.where(prominent, ratio(measured, modelled), 1).min(axis=1)
     return result
 
 
-def _weighted_residual(block: Block, subbands: Array, keep: Array) -> tuple[Array, Array, Array]:
+def _weighted_residual(
+    block: Block, subbands: Array, keep: int | None
+) -> tuple[Array, Array, Array]:
     """The residual with the gains' phases undone, and each subband's weight and column norm."""
     residual = block.residual(subbands, keep)
     parts = residual.reshape(len(residual), -1).view(residual.real.dtype)
     entries = block.data.row_entries[subbands].sum(axis=1)
-    # A calibrator that is put back is signal, but a weight that is too low does no harm.
+    # A calibrator that is kept in the residual counts as noise here. That only lowers the weight.
     variance = np.maximum(ratio(np.vecdot(parts, parts), entries), 1 / block.n_samples[subbands])
     gain = (block.gain * block.data.scale)[subbands]
     residual *= gain.conj().astype(residual.dtype)[:, :, None]
@@ -115,34 +67,32 @@ def _weighted_residual(block: Block, subbands: Array, keep: Array) -> tuple[Arra
 
 def correlate_sector(block: Block, subbands: Array, sector: Sector) -> tuple[Array, float]:
     """Σ Re(Vᴴ r) over subbands for each trial shift of one calibrator, and Σ ‖v‖²."""
-    own = block.sky.owner == sector.source
-    residual, weight, norm = _weighted_residual(block, subbands, own)
-    trials = sector.shift_lm - block.sources.parameters[sector.source, SHIFT]
+    own = block.sky.points.apparent.owner == sector.source
+    residual, weight, norm = _weighted_residual(block, subbands, sector.source)
+    trials = sector.shift_lm - block.sky.points.sources.parameters[sector.source, SHIFT]
     offsets = trials / block.nominal.relative_frequency[subbands, None, None] ** 2
     correlations = np.zeros(len(trials))
     for component in np.flatnonzero(own):
-        direction_lm = block.sky.direction[subbands, component, None, :2] + offsets
+        direction_lm = block.sky.points.apparent.direction[subbands, component, None, :2] + offsets
         beams = beam_correlations(
-            residual, block.wavenumbers[subbands], direction_lm, block.antenna_enu_m
+            residual, block.sky.points.wavenumbers[subbands], direction_lm, block.antenna_enu_m
         )
-        correlations += (weight * block.sky.unit_power[subbands, component]) @ beams
-    power = block.sky.unit_power[subbands][:, own].sum(axis=1)
+        correlations += (weight * block.sky.points.apparent.unit_power[subbands, component]) @ beams
+    power = block.sky.points.apparent.unit_power[subbands][:, own].sum(axis=1)
     return correlations, float(np.sum(weight * power**2 * norm))
 
 
 def correlate_sky(block: Block, subbands: Array, grid: SkyGrid) -> tuple[Array, float]:
     """The same for a new source at each shift and pixel of an all-sky grid."""
-    residual, weight, norm = _weighted_residual(
-        block, subbands, np.zeros(len(block.sky.owner), bool)
-    )
-    power = block.nominal.spectrum(block.sources.reference)[subbands]
+    residual, weight, norm = _weighted_residual(block, subbands, None)
+    power = block.nominal.spectrum(block.sky.points.sources.reference)[subbands]
     residual *= (weight * power).astype(residual.real.dtype)[:, None, None]
     side = 2 * grid.half_width + 1
     tracks = np.zeros((len(grid.shift_lm), side, side), np.float32)
     for one, subband in zip(residual, subbands, strict=True):
         frequency = block.nominal.relative_frequency[subband]
         add_along_tracks(
-            tracks, one, block.wavenumbers[subband], frequency, block.antenna_enu_m, grid
+            tracks, one, block.sky.points.wavenumbers[subband], frequency, block.antenna_enu_m, grid
         )
     return tracks.ravel(), float(np.sum(weight * power**2 * norm))
 
@@ -154,9 +104,11 @@ def noise_bias(block: Block) -> Array:
     subbands = np.arange(len(block.gain))
     direction_lm = np.tile(np.column_stack([spiral.real, spiral.imag]), (len(subbands), 1, 1))
     amplitude = ratio(1.0, block.data.scale)
-    residual = block.residual(subbands, np.zeros(len(block.sky.owner), bool))
+    residual = block.residual(subbands)
     residual = residual * amplitude[:, :, None] * amplitude[:, None, :]
-    beams = beam_correlations(residual, block.wavenumbers, direction_lm, block.antenna_enu_m)
+    beams = beam_correlations(
+        residual, block.sky.points.wavenumbers, direction_lm, block.antenna_enu_m
+    )
     return ratio(np.median(beams, axis=1), np.count_nonzero(amplitude, axis=1))
 
 
@@ -166,7 +118,10 @@ def sky_images(block: Block, subband: int) -> Array:
     phase = np.exp(1j * np.angle(block.gain[subband])).astype(matrix.dtype)
     entries = max(int(block.data.row_entries[subband].sum()), 1)
     matrices = np.stack([matrix, matrix * phase.conj()[:, None] * phase]) / entries
-    wavenumber, positions = block.wavenumbers[subband], block.antenna_enu_m.astype(np.float32)
+    wavenumber, positions = (
+        block.sky.points.wavenumbers[subband],
+        block.antenna_enu_m.astype(np.float32),
+    )
     axis = np.linspace(-1, 1, 2 * _IMAGE_HALF_WIDTH + 1)
     direction_lm = np.stack(np.meshgrid(axis, axis), axis=-1)
     visible = np.sum(direction_lm**2, axis=-1) <= 1

@@ -16,7 +16,7 @@ from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, MAX_SUBBANDS
-from paracal_common.model.listing import Reader, Record
+from paracal_common.model.listing import Reader, Record, Visibilities
 from paracal_common.steps import messages
 from paracal_common.steps.parts import in_single_precision, stack, total
 from paracal_common.steps.protocol import Reply, Step
@@ -34,13 +34,22 @@ def _require_at_most(size: int, limit: int, what: str) -> None:
         raise InputError(f"The request has {size} {what}; the limit is {limit}. Ask for fewer.")
 
 
-def _read(records: Sequence[Record], reader: Callable[[str], Reader], polarisation: int) -> Array:
-    hands = (polarisation, polarisation)
+def _read(
+    records: Sequence[Record], reader: Callable[[str], Reader], hands: tuple[int, int]
+) -> Visibilities:
     runs = [
-        reader(file).read(time, hands, np.array([record.subband for record in run])).matrix
+        reader(file).read(time, hands, np.array([record.subband for record in run]))
         for (file, time), run in groupby(records, lambda record: (record.file, record.time))
     ]
-    return runs[0] if len(runs) == 1 else np.concatenate(runs)
+    if len(runs) == 1:
+        return runs[0]
+    weight = None
+    if any(run.weight is not None for run in runs):
+        weights = [np.ones(x.matrix.shape, "f4") if x.weight is None else x.weight for x in runs]
+        weight = np.concatenate(weights)
+    powers = [run.autocorrelations for run in runs if run.autocorrelations is not None]
+    power = np.concatenate(powers) if len(powers) == len(runs) else None
+    return Visibilities(np.concatenate([run.matrix for run in runs]), weight, power)
 
 
 def _cut_into_blocks(subbands: int, antennas: int, threads: int) -> list[slice]:
@@ -70,7 +79,7 @@ class LocalSolve:
         baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
 
         def load(subbands: slice) -> Block | Exception:
-            read = partial(_read, request.records[subbands], reader, request.polarisation)
+            read = partial(_read, request.records[subbands], reader, (request.polarisation,) * 2)
             try:
                 return Block(request, subbands, read, baseline_m, resources)
             except Exception as error:  # raised below, once the other blocks can be released
@@ -93,7 +102,7 @@ class LocalSolve:
             messages.SourceStepRequest: self._source_step,
             messages.CorrelateRequest: self._correlate,
             messages.FetchCorrelationsRequest: self._fetch_correlations,
-            messages.SurveyRequest: self._survey,
+            messages.OwnGainsRequest: self._own_gains,
             messages.FinishRequest: self._finish,
         }
         reply: Reply = handlers[type(request)](request)
@@ -103,6 +112,17 @@ class LocalSolve:
         for block in self._blocks:
             block.data.release()
         self._blocks, self._admm = [], {}
+
+    def _measured(
+        self, update: messages.Update, work: Callable[[Block], Result], *, summed: bool = False
+    ) -> list[Result]:
+        """`_each`, with a pass over each block's data before the work on it."""
+
+        def run(block: Block) -> Result:
+            block.measure()
+            return work(block)
+
+        return self._each(update, run, summed=summed)
 
     def _each(
         self, update: messages.Update, work: Callable[[Block], Result], *, summed: bool = False
@@ -117,6 +137,8 @@ class LocalSolve:
             _require_at_most(components, MAX_COMPONENTS, "sky components")
 
         def run(block: Block) -> Result:
+            if update.reweight:
+                block.reweight()
             if update.sources is not None:
                 block.set_sources(update.sources)
             if update.consensus is not None and block in self._admm:
@@ -135,9 +157,9 @@ class LocalSolve:
             block.free_bandpass = request.free_bandpass
             if request.bandpass is not None:
                 block.bandpass = request.bandpass[block.subbands]
-            if request.update.consensus is not None:
-                options = self._request.options
-                self._admm[block] = LocalAdmm(block, request.update.consensus, options)
+            if request.consensus is not None and request.basis is not None:
+                basis, options = request.basis.take(block.subbands), self._request.options
+                self._admm[block] = LocalAdmm(block, basis, request.consensus, options)
             elif request.cold_iterations:
                 gain_steps.cold_start(block, request.cold_iterations)
             else:
@@ -153,7 +175,7 @@ class LocalSolve:
                 return self._admm[block].step(request.refresh_penalty)
             return gain_steps.free_step(block)
 
-        reply = total(self._each(request.update, step, summed=True))
+        reply = total(self._measured(request.update, step, summed=True))
         # These only set the next step, so rounding them leaves no error in the answer.
         return replace(
             reply,
@@ -167,7 +189,7 @@ class LocalSolve:
             parameters=request.parameters,
             want_information=request.want_information,
         )
-        reply = total(self._each(request.update, step, summed=True))
+        reply = total(self._measured(request.update, step, summed=True))
         if reply.information is None:
             return reply
         triangle = reply.information[np.triu_indices(len(reply.score))]
@@ -176,10 +198,10 @@ class LocalSolve:
     def _correlate(self, request: messages.CorrelateRequest) -> messages.CorrelateResponse:
         correlate: Callable[[Block, Array], tuple[Array, float]]
         if request.sector is not None:
-            size = len(request.sector.shift_lm)
+            size = request.sector.size
             correlate = partial(sky_steps.correlate_sector, sector=request.sector)
         elif request.sky_grid is not None:
-            size = len(request.sky_grid.shift_lm) * (2 * request.sky_grid.half_width + 1) ** 2
+            size = request.sky_grid.size
             correlate = partial(sky_steps.correlate_sky, grid=request.sky_grid)
         else:
             raise InputError("The request names no dictionary. Give a sector or a sky grid.")
@@ -206,12 +228,12 @@ class LocalSolve:
             entries = messages.Entries(None, self._correlations[request.index])
         return messages.FetchCorrelationsResponse(entries)
 
-    def _survey(self, request: messages.SurveyRequest) -> messages.SurveyResponse:
-        return messages.join_surveys(self._each(request.update, summaries.survey))
+    def _own_gains(self, request: messages.OwnGainsRequest) -> messages.OwnGainsResponse:
+        return messages.join_own_gains(self._measured(request.update, summaries.own_gains))
 
     def _finish(self, request: messages.FinishRequest) -> messages.FinishResponse:
         def finish(block: Block) -> messages.FinishResponse:
             smooth = self._admm[block].smooth if block in self._admm else None
             return summaries.finish(block, smooth, request, self._request)
 
-        return messages.join_finishes(self._each(request.update, finish))
+        return messages.join_finishes(self._measured(request.update, finish))

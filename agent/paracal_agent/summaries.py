@@ -1,9 +1,9 @@
-"""What an agent tells the center about each subband: at the start, in a survey, and at the end."""
+"""What an agent tells the center about each row: its powers, its own gains and its errors."""
 
 import numpy as np
 
 from paracal_agent.block import Block
-from paracal_agent.sky_steps import SourceTerms, faintest_share, noise_bias, sky_images
+from paracal_agent.sky_steps import faintest_share, noise_bias, sky_images
 from paracal_common.model.gain_model import SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.steps.messages import (
@@ -13,7 +13,7 @@ from paracal_common.steps.messages import (
     FreeGains,
     OpenSolveRequest,
     OpenSolveResponse,
-    SurveyResponse,
+    OwnGainsResponse,
 )
 
 
@@ -30,24 +30,24 @@ def opening(block: Block) -> OpenSolveResponse:
 
 
 def _free_gains(block: Block, exact: bool) -> FreeGains:
-    evaluation = block.evaluate()
+    evaluation = block.evaluation
     bandpass = block.bandpass[:, None]
     gain = ratio(evaluation.weighted_gain, evaluation.weight * bandpass)
     precision = np.sqrt(evaluation.weight / evaluation.fit.self_noise[:, None]) * bandpass
     largest = precision.max(axis=1)
     return FreeGains(
-        gain.astype(block.steering.dtype),
+        gain.astype(block.sky.points.steering.dtype),
         ratio(precision, largest[:, None]).astype(np.float32 if exact else np.float16),
         largest,
     )
 
 
-def survey(block: Block) -> SurveyResponse:
-    evaluation = block.evaluate()
+def own_gains(block: Block) -> OwnGainsResponse:
+    evaluation = block.evaluation
     weight = evaluation.subband_weight * block.used
     free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
     step = squared_modulus(evaluation.weighted_gain - evaluation.weight * block.gain)
-    return SurveyResponse(
+    return OwnGainsResponse(
         gains=_free_gains(block, exact=False),
         subbands=evaluation.fit,
         antenna_excess=weight @ (block.data.row_energy - block.thermal_rows()),
@@ -61,8 +61,10 @@ def survey(block: Block) -> SurveyResponse:
 def finish(
     block: Block, smooth: SmoothGains | None, request: FinishRequest, opened: OpenSolveRequest
 ) -> FinishResponse:
-    terms = SourceTerms(block, request.parameters)
-    evaluation = terms.evaluation
+    evaluation = block.evaluation
+    derivatives = evaluation.data_pass.derivatives(request.parameters, block.sampled_baselines)
+    sampled = evaluation.subband_weight * block.curvature_weight
+    of_sources = derivatives.information_and_scatter(sampled, evaluation.fit.inflation)
     information = scatter = None
     if smooth is not None:
         weight = evaluation.weight * (block.bandpass**2 * block.used)[:, None]
@@ -71,6 +73,8 @@ def finish(
     noise = block.noise_estimate()
     if opened.options.noise_correction:
         noise = np.maximum(noise + noise_bias(block)[:, None], 0)
+    if not block.data.measured_power:
+        noise = np.full(noise.shape, np.nan)
     images = None
     if request.image_subband in range(block.subbands.start, block.subbands.stop):
         assert request.image_subband is not None
@@ -79,6 +83,6 @@ def finish(
         noise_power=noise.astype(block.antenna_enu_m.dtype),
         gains=_free_gains(block, exact=True) if smooth is None else None,
         subbands=evaluation.fit,
-        sums=ErrorSums(information, scatter, *terms.information_and_scatter()),
+        sums=ErrorSums(information, scatter, *of_sources),
         images=images,
     )

@@ -61,7 +61,10 @@ def test_a_step_agrees_with_its_messages_field_for_field(step):
 
 def test_every_step_has_an_rpc():
     classes = {kind for _, kind in inspect.getmembers(messages, inspect.isclass)}
-    assert {kind for kind in classes if issubclass(kind, Step)} - {Step} == set(STEPS)
+    assert {kind for kind in classes if issubclass(kind, Step)} - {
+        Step,
+        messages.UpdatingStep,
+    } == set(STEPS)
 
 
 def test_a_listing_agrees_with_its_message():

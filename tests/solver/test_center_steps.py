@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toy_station import complex_normal
 
-from paracal_center.consensus import NormalEquations, consensus_step
-from paracal_center.top_k import largest_sums
+from paracal_center.fit.consensus import NormalEquations, consensus_step
+from paracal_center.fit.gain_model import FreeDelays
+from paracal_center.fit.top_k import largest_sums
 from paracal_common.model.gain_model import Consensus, SmoothGains, make_basis
 from paracal_common.steps.messages import Entries
 
@@ -33,8 +34,7 @@ def test_the_consensus_step_is_each_antennas_least_squares(with_delays):
         start,
         NormalEquations.of(smooth.curvature(penalty), ridge=0),
         smooth.gradient(multiplier + penalty * (gain - smooth.shape)),
-        np.ones(4, bool),
-        prior_delay_s=start.delay_s,
+        FreeDelays(np.ones(4, bool), start.delay_s),
     )
     for antenna in range(4):
         delay_s = start.delay_s[antenna] if with_delays else 0

@@ -4,21 +4,24 @@ import numpy as np
 import pytest
 from toy_station import complex_normal
 
-from paracal_agent import source_terms
 from paracal_agent.covariances import Whitened
 from paracal_agent.dictionary import beam_correlations, gridded_image
-from paracal_agent.products import local_gain, take_products
-from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky, steering
+from paracal_agent.gain_steps import local_gain
+from paracal_agent.sky.model import Geometry, Points
+from paracal_agent.sky.points import PointSky
+from paracal_common.model.signal_model import NominalSky, Sources
 
 ANTENNAS = 9
 WAVENUMBERS = np.array([0.8, 1.3])
 
 
-@pytest.fixture(params=["whole", "masked"])
+@pytest.fixture(params=["whole", "masked", "weighted"])
 def case(request):
     rng = np.random.default_rng(0)
-    mask = np.triu(rng.random((2, ANTENNAS, ANTENNAS)) > 0.3 * (request.param == "masked"), 1)
+    mask = np.triu(rng.random((2, ANTENNAS, ANTENNAS)) > 0.3 * (request.param != "whole"), 1)
     mask |= mask.mT
+    weight = rng.uniform(0.1, 1, mask.shape) if request.param == "weighted" else 0.5 + 0 * mask
+    weight = (weight + weight.mT) * mask
     matrix = complex_normal(rng, 2, ANTENNAS, ANTENNAS)
     nominal = NominalSky(
         owner=np.array([0, 1, 1]),
@@ -31,9 +34,11 @@ def case(request):
     parameters[:, 0] += 1
     return {
         "data": Whitened(
-            (matrix + matrix.conj().mT) * mask, mask if request.param == "masked" else None
+            (matrix + matrix.conj().mT) * weight,
+            {"whole": None, "masked": mask, "weighted": weight}[request.param],
         ),
-        "mask": mask,
+        "root": np.sqrt(weight),
+        "observed": (matrix + matrix.conj().mT) * np.sqrt(weight),
         "enu": rng.normal(size=(ANTENNAS, 3)) * [10, 10, 1],
         "gain": 1 + 0.3 * complex_normal(rng, 2, ANTENNAS),
         "nominal": nominal,
@@ -42,7 +47,7 @@ def case(request):
 
 
 def model(case, gain, parameters):
-    """Entry by entry, from the definition."""
+    """Entry by entry, from the definition, times the root of the weights."""
     nominal = case["nominal"]
     total = np.zeros((2, ANTENNAS, ANTENNAS), complex)
     for subband, relative in enumerate(nominal.relative_frequency):
@@ -58,19 +63,19 @@ def model(case, gain, parameters):
                 phase = WAVENUMBERS[subband] * (case["enu"][i] - case["enu"][j]) @ toward
                 fringe = gain[subband, i] * gain[subband, j].conj() * np.exp(1j * phase)
                 total[subband, i, j] += strength * relative**slope * power * fringe
-    return total * case["mask"]
+    return total * case["root"]
 
 
 def products_of(case):
-    sky = apparent_sky(case["nominal"], Sources(case["parameters"], reference=0))
-    vectors = steering(WAVENUMBERS, sky.direction, case["enu"])
-    return sky, take_products(case["data"], vectors, sky.power, case["gain"])
+    geometry = Geometry(case["nominal"], WAVENUMBERS, case["enu"])
+    sky = PointSky(Points(geometry, Sources(case["parameters"], reference=0)))
+    return sky, sky.take_pass(case["data"], case["gain"])
 
 
 def test_the_gain_update_is_each_rows_least_squares(case):
     _, products = products_of(case)
     rows = model(case, case["gain"], case["parameters"]) / case["gain"][:, :, None]
-    np.testing.assert_allclose(products.numerator(), np.sum(rows.conj() * case["data"].matrix, 2))
+    np.testing.assert_allclose(products.numerator(), np.sum(rows.conj() * case["observed"], 2))
     np.testing.assert_allclose(products.denominator(), np.sum(np.abs(rows) ** 2, 2))
 
 
@@ -82,7 +87,7 @@ def test_the_local_gain_is_the_lagrangians_stationary_point(case):
     rows = model(case, case["gain"], case["parameters"]) / case["gain"][:, :, None]
 
     def lagrangian(gain):
-        cost = np.sum(np.abs(case["data"].matrix - gain[:, :, None] * rows) ** 2, axis=2)
+        cost = np.sum(np.abs(case["observed"] - gain[:, :, None] * rows) ** 2, axis=2)
         apart = gain - consensus
         return cost + (multiplier.conj() * apart).real + penalty / 2 * np.abs(apart) ** 2
 
@@ -93,7 +98,7 @@ def test_the_local_gain_is_the_lagrangians_stationary_point(case):
 
 
 def test_score_and_information_match_finite_differences(case):
-    sky, products = products_of(case)
+    _, products = products_of(case)
     parameters = np.array([0, 2, 3, 6, 7, 8, 9, 12, 13, 14, 15, 16, 17])
     derivatives = []
     for index in parameters:
@@ -101,21 +106,13 @@ def test_score_and_information_match_finite_differences(case):
         above, below = (model(case, case["gain"], case["parameters"] + s) for s in (step, -step))
         derivatives.append((above - below).ravel() / 2e-6)
     derivatives = np.array(derivatives)
-    residual = case["data"].matrix - model(case, case["gain"], case["parameters"])
+    residual = case["observed"] - model(case, case["gain"], case["parameters"])
 
-    waves = source_terms.path_gradient(sky.direction, WAVENUMBERS)
-    local, parameter, rates = source_terms.chain_rule(
-        sky, case["nominal"].relative_frequency, parameters
-    )
-    jacobian = np.zeros((2, 12, len(parameters)))
-    jacobian[:, local, parameter] = rates
-    score = np.einsum("ju,jup->p", source_terms.local_score(products, waves, case["enu"]), jacobian)
-    information = (
-        jacobian.mT @ source_terms.local_information(products, waves, case["enu"], 99) @ jacobian
-    )
+    fast = products.derivatives(parameters, 99)
+    score, information = fast.score(np.ones(2)), fast.information(np.ones(2))
     np.testing.assert_allclose(score, (derivatives.conj() @ residual.ravel()).real, rtol=1e-5)
     np.testing.assert_allclose(
-        information.sum(axis=0), (derivatives.conj() @ derivatives.T).real, rtol=1e-5, atol=1e-4
+        information, (derivatives.conj() @ derivatives.T).real, rtol=1e-5, atol=1e-4
     )
 
 

@@ -16,13 +16,17 @@ from paracal.simulation import Simulation, simulate
 from paracal_agent.folders import OwnFiles
 from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
-from paracal_center.algorithm import Tolerance, calibrate
-from paracal_center.band import make_band
-from paracal_center.gain_fit import GainFit
+from paracal_center.fit.algorithm import calibrate
+from paracal_center.fit.band import make_band
+from paracal_center.fit.convergence import Tolerance
+from paracal_center.fit.estimate import Estimate
+from paracal_center.fit.gain_step import GainStep, start_gains
+from paracal_center.fit.progress import Progress
+from paracal_center.fit.session import Session
+from paracal_center.fit.thresholding import search_sectors
+from paracal_center.fit.unknowns import FREE
+from paracal_center.gain_models.kinds import Bandpass
 from paracal_center.planning.plan import make_plan
-from paracal_center.session import RoundCounter, Session
-from paracal_center.state import GainModel, State
-from paracal_center.thresholding import search_sectors
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Consensus
 from paracal_common.model.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
@@ -71,37 +75,43 @@ def _gains_alone(simulation: Simulation, settings: Settings) -> dict[str, Array]
     parameters[:, GAIN] = truth.directional_gain[: truth.n_calibrators]
     parameters[:, SHIFT] = truth.shift_lm[: truth.n_calibrators]
     options = Options(**settings, local_iterations=_LOCAL_ITERATIONS)
-    with _from_equal_gains(simulation, options, Sources(parameters, 0, False)) as state:
-        gains = GainFit(state)
+    with _from_equal_gains(simulation, options, Sources(parameters, 0, False)) as (
+        session,
+        estimate,
+    ):
+        gains = GainStep(session)
         for admm_round in range(1, _ADMM_ROUNDS + 1):
-            gains.round(admm_round)
-        return state.history.arrays()
+            estimate, _ = gains.round(estimate, admm_round)
+        return session.progress.residuals()
 
 
 def _whole_algorithm(simulation: Simulation, settings: Settings) -> dict[str, Array]:
     """Algorithm 1, from a search for the other calibrators beside the reference."""
     parameters = np.zeros((simulation.truth.n_calibrators, N_PARAMETERS))
     parameters[0, GAIN] = 1
-    with _from_equal_gains(simulation, Options(**settings), Sources(parameters, 0, False)) as state:
-        search_sectors(state, range(1, len(parameters)), state.band.sector)
-        calibrate(state, Tolerance(relative=1e-7, nested=True), _OUTER_ITERATIONS)
-        return state.history.arrays()
+    with _from_equal_gains(simulation, Options(**settings), Sources(parameters, 0, False)) as (
+        session,
+        estimate,
+    ):
+        estimate = search_sectors(session, estimate, range(1, len(parameters)), session.band.sector)
+        calibrate(session, estimate, FREE, Tolerance(_OUTER_ITERATIONS, relative=1e-7, nested=True))
+        return session.progress.residuals()
 
 
 @contextmanager
 def _from_equal_gains(
     simulation: Simulation, options: Options, sources: Sources
-) -> Iterator[State]:
+) -> Iterator[tuple[Session, Estimate]]:
     _, n_subbands, n_antennas = simulation.truth.gain.shape
     held = {"simulation": simulation.observation}
     with closing(LocalAgent("study", OwnFiles(), Resources(1), held)) as agent:
         plan = make_plan(agent.list_subbands(list(held), options), options)
         uncut = np.zeros(n_subbands)
         band = make_band(plan.problem(0, 0), plan.options, np.arange(n_subbands), uncut)
-        with Session(band, [agent] * n_subbands, "study", RoundCounter(lambda *_: None)) as session:
+        with Session(band, [agent] * n_subbands, "study", Progress()) as session:
             assert options.terms is not None
             coefficients = np.zeros((options.terms, n_antennas), complex)
             coefficients[0] = 1
-            state = State(session, sources)
-            state.start_gains(GainModel(options.terms), Consensus(coefficients))
-            yield state
+            estimate = Estimate(sources, Bandpass(options.terms), Consensus(coefficients))
+            start_gains(session, estimate)
+            yield session, estimate

@@ -1,6 +1,9 @@
 """One calibration problem: a time slot and a polarisation, without the covariances."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Record
@@ -29,7 +32,11 @@ class Sky:
 
 @dataclass(frozen=True)
 class Problem:
-    """What the center knows of one time slot and polarisation. Subbands rise in frequency."""
+    """What the center knows of one time slot and polarisation.
+
+    A subband axis runs over rows: samples of a subband, each at its own time, in order of
+    frequency. Several rows may share a frequency.
+    """
 
     records: tuple[Record | None, ...]
     """(subband,); None where this slot has no data, or the subband is flagged or unusable."""
@@ -46,3 +53,9 @@ class Problem:
     """(antenna,) bool: left out by the user or by the antenna table."""
     sky: Sky
     double_precision: bool
+
+    @cached_property
+    def longest_baseline_m(self) -> float:
+        """On the ground, between antennas that are in use."""
+        point = self.antenna_enu_m[~self.flagged_antennas, :2] @ np.array([1, 1j])
+        return float(np.abs(point[:, None] - point).max()) or 1.0

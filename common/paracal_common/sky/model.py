@@ -12,9 +12,10 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.limits import MAX_CALIBRATOR_COMPONENTS
 from paracal_common.model.listing import Pointing, Station
+from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.sky.astrometry import apparent_enu, unit_vector
 from paracal_common.sky.makesourcedb import Component
-from paracal_common.sky.placed import LIGHT_M_PER_S, response
+from paracal_common.sky.placed import response
 from paracal_common.sky.sources import Calibrator
 
 _TOLERANCE = 0.01
@@ -55,7 +56,7 @@ def model_calibrators(
     assert station.site is not None
     enu = station.antenna_enu_m
     longest_m = max(float(np.linalg.norm(enu - antenna, axis=1).max()) for antenna in enu)
-    fringe = 2 * np.pi * max(longest_m * frequency_hz.max() / LIGHT_M_PER_S, 1.0)
+    fringe = 2 * np.pi * max(longest_m * frequency_hz.max() / SPEED_OF_LIGHT, 1.0)
     middle_hz = np.array([(frequency_hz.min() + frequency_hz.max()) / 2])
     flux = np.array([_flux(source, row, middle_hz)[0] for row in components])
     j2000 = unit_vector(*np.transpose([(row.ra_deg, row.dec_deg) for row in components]))

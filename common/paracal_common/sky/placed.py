@@ -7,10 +7,10 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Pointing, Site
 from paracal_common.model.problem import Sky
+from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.sky.astrometry import apparent_enu, sky_rotation, unit_vector
 from paracal_common.sky.sources import Calibrator
 
-LIGHT_M_PER_S = 299_792_458.0
 _SIDELOBE_LEVEL = 0.01
 
 
@@ -42,7 +42,7 @@ def response(
     target = unit_vector(pointing.ra_deg, pointing.dec_deg)[None]
     beam = apparent_enu(target, np.array([pointing.sun]), site, time_unix_s)
     offset = np.linalg.norm((enu - beam)[..., :2], axis=-1)
-    half_power = 0.5 * LIGHT_M_PER_S / (frequency_hz[:, None] * pointing.aperture_m)
+    half_power = 0.5 * SPEED_OF_LIGHT / (frequency_hz[:, None] * pointing.aperture_m)
     return np.asarray(gain * np.maximum(0.5 ** ((offset / half_power) ** 2), _SIDELOBE_LEVEL))
 
 

@@ -1,7 +1,8 @@
 """The steps of a solve. Each class mirrors its namesake in `agent.proto`, which documents it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient
@@ -9,13 +10,24 @@ from paracal_common.model.listing import Record
 from paracal_common.model.signal_model import NominalSky, Sources
 from paracal_common.options import Options
 from paracal_common.steps.parts import stack, total
-from paracal_common.steps.protocol import Step
+from paracal_common.steps.protocol import Reply, Step
 
 
 @dataclass(frozen=True)
 class Update:
     sources: Sources | None = None
     consensus: Consensus | None = None
+    reweight: bool = False
+
+
+@dataclass(frozen=True)
+class UpdatingStep(Step[Reply]):
+    """A step before which the agent hears of the center's latest estimates."""
+
+    update: Update = field(default=Update(), kw_only=True)
+
+    def after(self, update: Update) -> Self:
+        return replace(self, update=update)
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,6 @@ class OpenSolveRequest(Step[OpenSolveResponse]):
     min_baseline_m: Array
     antenna_enu_m: Array
     sky: NominalSky
-    basis: Basis
     double_precision: bool
 
 
@@ -77,11 +88,15 @@ class StartGainsResponse:
 
 
 @dataclass(frozen=True)
-class StartGainsRequest(Step[StartGainsResponse]):
-    update: Update
+class StartGainsRequest(UpdatingStep[StartGainsResponse]):
+    consensus: Consensus | None
+    basis: Basis | None
     bandpass: Array | None
     free_bandpass: bool
     cold_iterations: int
+
+    def after(self, update: Update) -> Self:
+        return replace(self, update=replace(update, consensus=None))
 
 
 @dataclass(frozen=True)
@@ -97,8 +112,7 @@ class GainStepResponse:
 
 
 @dataclass(frozen=True)
-class GainStepRequest(Step[GainStepResponse]):
-    update: Update
+class GainStepRequest(UpdatingStep[GainStepResponse]):
     refresh_penalty: bool
 
 
@@ -111,8 +125,7 @@ class SourceStepResponse:
 
 
 @dataclass(frozen=True)
-class SourceStepRequest(Step[SourceStepResponse]):
-    update: Update
+class SourceStepRequest(UpdatingStep[SourceStepResponse]):
     parameters: Array
     want_information: bool
 
@@ -122,6 +135,10 @@ class Sector:
     source: int
     shift_lm: Array
 
+    @property
+    def size(self) -> int:
+        return len(self.shift_lm)
+
 
 @dataclass(frozen=True)
 class SkyGrid:
@@ -130,6 +147,10 @@ class SkyGrid:
     half_width: int
     shift_lm: Array
     pivot: float
+
+    @property
+    def size(self) -> int:
+        return len(self.shift_lm) * (2 * self.half_width + 1) ** 2
 
 
 @dataclass(frozen=True)
@@ -145,8 +166,7 @@ class CorrelateResponse:
 
 
 @dataclass(frozen=True)
-class CorrelateRequest(Step[CorrelateResponse]):
-    update: Update
+class CorrelateRequest(UpdatingStep[CorrelateResponse]):
     sector: Sector | None
     sky_grid: SkyGrid | None
     subbands: Array
@@ -172,7 +192,7 @@ class FreeGains:
 
 
 @dataclass(frozen=True)
-class SurveyResponse:
+class OwnGainsResponse:
     gains: FreeGains
     subbands: SubbandFit
     antenna_excess: Array
@@ -183,8 +203,8 @@ class SurveyResponse:
 
 
 @dataclass(frozen=True)
-class SurveyRequest(Step[SurveyResponse]):
-    update: Update
+class OwnGainsRequest(UpdatingStep[OwnGainsResponse]):
+    pass
 
 
 @dataclass(frozen=True)
@@ -205,8 +225,7 @@ class FinishResponse:
 
 
 @dataclass(frozen=True)
-class FinishRequest(Step[FinishResponse]):
-    update: Update
+class FinishRequest(UpdatingStep[FinishResponse]):
     parameters: Array
     image_subband: int | None
 
@@ -221,8 +240,8 @@ class CloseSolveRequest(Step[CloseSolveResponse]):
     pass
 
 
-def join_surveys(parts: Sequence[SurveyResponse]) -> SurveyResponse:
-    return SurveyResponse(
+def join_own_gains(parts: Sequence[OwnGainsResponse]) -> OwnGainsResponse:
+    return OwnGainsResponse(
         gains=stack([part.gains for part in parts]),
         subbands=stack([part.subbands for part in parts]),
         antenna_excess=total([part.antenna_excess for part in parts]),

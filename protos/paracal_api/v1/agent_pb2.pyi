@@ -166,7 +166,6 @@ class OpenSolveRequest(_message.Message):
     MIN_BASELINE_M_FIELD_NUMBER: _builtins.int
     ANTENNA_ENU_M_FIELD_NUMBER: _builtins.int
     SKY_FIELD_NUMBER: _builtins.int
-    BASIS_FIELD_NUMBER: _builtins.int
     DOUBLE_PRECISION_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
@@ -197,8 +196,6 @@ class OpenSolveRequest(_message.Message):
 
     @_builtins.property
     def sky(self) -> _solve_pb2.NominalSky: ...
-    @_builtins.property
-    def basis(self) -> _solve_pb2.Basis: ...
     def __init__(
         self,
         *,
@@ -212,12 +209,11 @@ class OpenSolveRequest(_message.Message):
         min_baseline_m: _array_pb2.Array | None = ...,
         antenna_enu_m: _array_pb2.Array | None = ...,
         sky: _solve_pb2.NominalSky | None = ...,
-        basis: _solve_pb2.Basis | None = ...,
         double_precision: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "basis", b"basis", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -279,7 +275,7 @@ class ExcludeRequest(_message.Message):
 
     @_builtins.property
     def subbands(self) -> _array_pb2.Array:
-        """(subband,) bool. These are still surveyed, and a later request may put them back."""
+        """(subband,) bool. These are still measured, and a later request may put them back."""
 
     @_builtins.property
     def curvature_weight(self) -> _array_pb2.Array:
@@ -325,6 +321,8 @@ class StartGainsRequest(_message.Message):
     SOLVE_ID_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     UPDATE_FIELD_NUMBER: _builtins.int
+    CONSENSUS_FIELD_NUMBER: _builtins.int
+    BASIS_FIELD_NUMBER: _builtins.int
     BANDPASS_FIELD_NUMBER: _builtins.int
     FREE_BANDPASS_FIELD_NUMBER: _builtins.int
     COLD_ITERATIONS_FIELD_NUMBER: _builtins.int
@@ -335,8 +333,14 @@ class StartGainsRequest(_message.Message):
     cold_iterations: _builtins.int
     """If not zero, find free gains from nothing, in this many iterations."""
     @_builtins.property
-    def update(self) -> _solve_pb2.Update:
-        """Without a consensus, gains are free in every subband."""
+    def update(self) -> _solve_pb2.Update: ...
+    @_builtins.property
+    def consensus(self) -> _solve_pb2.Consensus:
+        """Absent for gains that are free in every subband."""
+
+    @_builtins.property
+    def basis(self) -> _solve_pb2.Basis:
+        """The functions that the consensus multiplies."""
 
     @_builtins.property
     def bandpass(self) -> _array_pb2.Array:
@@ -348,13 +352,15 @@ class StartGainsRequest(_message.Message):
         solve_id: _builtins.str = ...,
         sequence: _builtins.int = ...,
         update: _solve_pb2.Update | None = ...,
+        consensus: _solve_pb2.Consensus | None = ...,
+        basis: _solve_pb2.Basis | None = ...,
         bandpass: _array_pb2.Array | None = ...,
         free_bandpass: _builtins.bool = ...,
         cold_iterations: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "consensus", b"consensus", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "cold_iterations", b"cold_iterations", "free_bandpass", b"free_bandpass", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "cold_iterations", b"cold_iterations", "consensus", b"consensus", "free_bandpass", b"free_bandpass", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -654,7 +660,7 @@ class FetchCorrelationsResponse(_message.Message):
 Global___FetchCorrelationsResponse: _TypeAlias = FetchCorrelationsResponse  # noqa: Y015
 
 @_typing.final
-class SurveyRequest(_message.Message):
+class OwnGainsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SOLVE_ID_FIELD_NUMBER: _builtins.int
@@ -677,10 +683,10 @@ class SurveyRequest(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___SurveyRequest: _TypeAlias = SurveyRequest  # noqa: Y015
+Global___OwnGainsRequest: _TypeAlias = OwnGainsRequest  # noqa: Y015
 
 @_typing.final
-class SurveyResponse(_message.Message):
+class OwnGainsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     GAINS_FIELD_NUMBER: _builtins.int
@@ -727,7 +733,7 @@ class SurveyResponse(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___SurveyResponse: _TypeAlias = SurveyResponse  # noqa: Y015
+Global___OwnGainsResponse: _TypeAlias = OwnGainsResponse  # noqa: Y015
 
 @_typing.final
 class FinishRequest(_message.Message):

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from paracal_api.v1 import array_pb2 as paracal__api_dot_v1_dot_array__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/solve.proto\x12\x0eparacal_api.v1\x1a\x1aparacal_api/v1/array.proto\"\xe1\x01\n\nNominalSky\x12$\n\x05owner\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0c\x64irection_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05power\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x31\n\x12relative_frequency\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08rotation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\"b\n\x05\x42\x61sis\x12)\n\npolynomial\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fphase_per_delay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"Y\n\x07Sources\x12)\n\nparameters\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x11\n\treference\x18\x02 \x01(\x05\x12\x10\n\x08mirrored\x18\x03 \x01(\x08\"`\n\tConsensus\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07\x64\x65lay_s\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"`\n\x06Update\x12(\n\x07sources\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Sources\x12,\n\tconsensus\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Consensus\"]\n\x08Gradient\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x84\x01\n\tCurvature\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x63ross\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"K\n\x06Misfit\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\x0f\n\x07thermal\x18\x02 \x01(\x01\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x04 \x01(\x01\"\xae\x02\n\nSubbandFit\x12\'\n\x08\x62\x61ndpass\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08residual\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07thermal\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05model\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tinflation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0csignificance\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12)\n\nself_noise\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8a\x01\n\tFreeGains\x12#\n\x04gain\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tprecision\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fprecision_scale\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xd3\x01\n\tErrorSums\x12\x33\n\x10gain_information\x18\x01 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12/\n\x0cgain_scatter\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12\x31\n\x12source_information\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12-\n\x0esource_scatter\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"A\n\x06Sector\x12\x0e\n\x06source\x18\x01 \x01(\x05\x12\'\n\x08shift_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8e\x01\n\x07SkyGrid\x12(\n\tcentre_lm\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pixel\x18\x02 \x01(\x01\x12\x12\n\nhalf_width\x18\x03 \x01(\x05\x12\'\n\x08shift_lm\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pivot\x18\x05 \x01(\x01\"U\n\x07\x45ntries\x12$\n\x05index\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Arrayb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/solve.proto\x12\x0eparacal_api.v1\x1a\x1aparacal_api/v1/array.proto\"\xe1\x01\n\nNominalSky\x12$\n\x05owner\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0c\x64irection_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05power\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x31\n\x12relative_frequency\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08rotation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\"b\n\x05\x42\x61sis\x12)\n\npolynomial\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fphase_per_delay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"Y\n\x07Sources\x12)\n\nparameters\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x11\n\treference\x18\x02 \x01(\x05\x12\x10\n\x08mirrored\x18\x03 \x01(\x08\"`\n\tConsensus\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07\x64\x65lay_s\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"r\n\x06Update\x12(\n\x07sources\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Sources\x12,\n\tconsensus\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Consensus\x12\x10\n\x08reweight\x18\x03 \x01(\x08\"]\n\x08Gradient\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x84\x01\n\tCurvature\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x63ross\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"K\n\x06Misfit\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\x0f\n\x07thermal\x18\x02 \x01(\x01\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x04 \x01(\x01\"\xae\x02\n\nSubbandFit\x12\'\n\x08\x62\x61ndpass\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08residual\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07thermal\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05model\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tinflation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0csignificance\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12)\n\nself_noise\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8a\x01\n\tFreeGains\x12#\n\x04gain\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tprecision\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fprecision_scale\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xd3\x01\n\tErrorSums\x12\x33\n\x10gain_information\x18\x01 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12/\n\x0cgain_scatter\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12\x31\n\x12source_information\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12-\n\x0esource_scatter\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"A\n\x06Sector\x12\x0e\n\x06source\x18\x01 \x01(\x05\x12\'\n\x08shift_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8e\x01\n\x07SkyGrid\x12(\n\tcentre_lm\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pixel\x18\x02 \x01(\x01\x12\x12\n\nhalf_width\x18\x03 \x01(\x05\x12\'\n\x08shift_lm\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pivot\x18\x05 \x01(\x01\"U\n\x07\x45ntries\x12$\n\x05index\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Arrayb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,23 +41,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CONSENSUS']._serialized_start=493
   _globals['_CONSENSUS']._serialized_end=589
   _globals['_UPDATE']._serialized_start=591
-  _globals['_UPDATE']._serialized_end=687
-  _globals['_GRADIENT']._serialized_start=689
-  _globals['_GRADIENT']._serialized_end=782
-  _globals['_CURVATURE']._serialized_start=785
-  _globals['_CURVATURE']._serialized_end=917
-  _globals['_MISFIT']._serialized_start=919
-  _globals['_MISFIT']._serialized_end=994
-  _globals['_SUBBANDFIT']._serialized_start=997
-  _globals['_SUBBANDFIT']._serialized_end=1299
-  _globals['_FREEGAINS']._serialized_start=1302
-  _globals['_FREEGAINS']._serialized_end=1440
-  _globals['_ERRORSUMS']._serialized_start=1443
-  _globals['_ERRORSUMS']._serialized_end=1654
-  _globals['_SECTOR']._serialized_start=1656
-  _globals['_SECTOR']._serialized_end=1721
-  _globals['_SKYGRID']._serialized_start=1724
-  _globals['_SKYGRID']._serialized_end=1866
-  _globals['_ENTRIES']._serialized_start=1868
-  _globals['_ENTRIES']._serialized_end=1953
+  _globals['_UPDATE']._serialized_end=705
+  _globals['_GRADIENT']._serialized_start=707
+  _globals['_GRADIENT']._serialized_end=800
+  _globals['_CURVATURE']._serialized_start=803
+  _globals['_CURVATURE']._serialized_end=935
+  _globals['_MISFIT']._serialized_start=937
+  _globals['_MISFIT']._serialized_end=1012
+  _globals['_SUBBANDFIT']._serialized_start=1015
+  _globals['_SUBBANDFIT']._serialized_end=1317
+  _globals['_FREEGAINS']._serialized_start=1320
+  _globals['_FREEGAINS']._serialized_end=1458
+  _globals['_ERRORSUMS']._serialized_start=1461
+  _globals['_ERRORSUMS']._serialized_end=1672
+  _globals['_SECTOR']._serialized_start=1674
+  _globals['_SECTOR']._serialized_end=1739
+  _globals['_SKYGRID']._serialized_start=1742
+  _globals['_SKYGRID']._serialized_end=1884
+  _globals['_ENTRIES']._serialized_start=1886
+  _globals['_ENTRIES']._serialized_end=1971
 # @@protoc_insertion_point(module_scope)

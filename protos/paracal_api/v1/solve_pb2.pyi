@@ -19,8 +19,8 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class NominalSky(_message.Message):
-    """The parts that the steps of a solve are made of. A subband axis covers the agent's own subbands,
-    in rising frequency. "Whitened" means divided by the two antennas' noise amplitudes.
+    """The parts that the steps of a solve are made of. A subband axis covers the agent's own rows: samples
+    of a subband at one time, in order of frequency. "Whitened" means divided by the two antennas' noise amplitudes.
 
     The calibrators' points before any fit.
     """
@@ -169,6 +169,9 @@ class Update(_message.Message):
 
     SOURCES_FIELD_NUMBER: _builtins.int
     CONSENSUS_FIELD_NUMBER: _builtins.int
+    REWEIGHT_FIELD_NUMBER: _builtins.int
+    reweight: _builtins.bool
+    """First estimate the noise powers anew, and weight the data by them (line 4 of Algorithm 1)."""
     @_builtins.property
     def sources(self) -> Global___Sources: ...
     @_builtins.property
@@ -180,10 +183,11 @@ class Update(_message.Message):
         *,
         sources: Global___Sources | None = ...,
         consensus: Global___Consensus | None = ...,
+        reweight: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["consensus", b"consensus", "sources", b"sources"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["consensus", b"consensus", "sources", b"sources"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["consensus", b"consensus", "reweight", b"reweight", "sources", b"sources"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

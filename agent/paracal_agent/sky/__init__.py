@@ -1,0 +1,1 @@
+"""Sky models: what the covariances should be, and how that depends on the sources."""

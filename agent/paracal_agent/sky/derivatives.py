@@ -1,0 +1,203 @@
+"""Score and Fisher information of the point sources' parameters, at fixed gains.
+
+In one row each component has three unknowns: its power, l and m. Local arrays order them as all
+powers, all l, all m. The chain rule then gives the parameters that the band shares.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from paracal_agent.sky.model import Points
+from paracal_common.arrays import Array
+from paracal_common.model.signal_model import (
+    DIRECTION,
+    GAIN,
+    N_PARAMETERS,
+    SHIFT,
+    SLOPE,
+    ratio,
+    squared_modulus,
+)
+
+# A direction's height changes without bound at the horizon. This is its slope 3° above it.
+_STEEPEST = 20.0
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Beams:
+    """Data and model as seen toward each component. Arrays are (row, component, antenna)."""
+
+    points: Points
+    power: Array
+    """(row, component)."""
+    gain: Array
+    """(row, antenna), whitened."""
+    data: Array
+    """eᴴ R, for each component's response e = gain ⊙ steering."""
+    model: Array
+    """The same for the model, with the last antenna's gain left off."""
+    weight: Array | None
+    """(row, antenna, antenna), if the entries differ in weight."""
+
+    def scaled(self, factor: Array) -> "Beams":
+        """For gains multiplied by a real (row,) factor."""
+        factor = factor.astype(self.power.dtype)[:, None]
+        data, model = self.data * factor[..., None], self.model * factor[..., None] ** 2
+        return replace(self, gain=self.gain * factor, data=data, model=model)
+
+    def self_noise(self) -> Array:
+        return self_noise(self.power, self.gain)
+
+
+def beam_power(power: Array, gain: Array) -> Array:
+    """(row, component): a source's power over the noise, in a beam pointed at it."""
+    result: Array = power * squared_modulus(gain).sum(axis=1, keepdims=True)
+    return result
+
+
+def self_noise(power: Array, gain: Array) -> Array:
+    """(row,): the factor by which the sources' own noise raises a gain's variance."""
+    weight, beam = power.astype(np.float64) ** 2, beam_power(power, gain)
+    # Each source's signal meets the antenna's noise, and the other sources' signals.
+    others = (beam.sum(axis=1, keepdims=True) - beam) / gain.shape[1]
+    return 1 + ratio(np.sum(weight * beam * (1 + others), axis=1), weight.sum(axis=1))
+
+
+class PointDerivatives:
+    """With no `sampled_baselines` the curvature ignores the weights, which suits a few gaps."""
+
+    def __init__(self, beams: Beams, parameters: Array, sampled_baselines: int) -> None:
+        self._beams, self._sampled_baselines = beams, sampled_baselines
+        self._waves = _path_gradient(beams.points)
+        self._local, parameter, self._rates = self._chain_rule(parameters)
+        self._to_parameters = (parameter[:, None] == np.arange(len(parameters))).astype(float)
+
+    def score(self, weight: Array) -> Array:
+        by_entry = self._local_score()[:, self._local] * self._rates
+        result: Array = weight @ by_entry @ self._to_parameters
+        return result
+
+    def information(self, weight: Array) -> Array:
+        return self._shared(self._local_information(np.flatnonzero(weight)), weight)
+
+    def information_and_scatter(self, weight: Array, inflation: Array) -> tuple[Array, Array]:
+        rows = np.flatnonzero(weight)
+        local = self._local_information(rows)
+        # A source's own noise widens the scatter of its score. That noise is thermal, so it
+        # matters less where the residual is larger.
+        by_power = 1 + np.abs(beam_power(self._beams.power, self._beams.gain))[rows]
+        squared = np.ones(local.shape[:2])
+        squared[:, : 3 * by_power.shape[1]] = np.hstack([by_power**2, by_power, by_power])
+        factors = np.sqrt(1 + (squared - 1) / inflation[rows, None])
+        scatter = local * factors[:, :, None] * factors[:, None, :]
+        return self._shared(local, weight), self._shared(scatter, weight)
+
+    def _shared(self, local: Array, weight: Array) -> Array:
+        """(parameter, parameter): the chain rule on both sides, summed over the weighted rows."""
+        rates, weight = self._rates[weight != 0], weight[weight != 0]
+        entries = local[:, self._local[:, None], self._local] * rates[:, None, :]
+        summed = np.sum(entries * (rates * weight[:, None])[:, :, None], axis=0)
+        result: Array = self._to_parameters.T @ summed @ self._to_parameters
+        return result
+
+    def _chain_rule(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """The sparse Jacobian: each entry's local unknown, parameter and (row, entry) values."""
+        sky, frequency = self._beams.points.apparent, self._beams.points.nominal.relative_frequency
+        source, column = np.divmod(parameters, N_PARAMETERS)
+        rows, components = sky.power.shape
+        rates = np.ones((rows, components, N_PARAMETERS))
+        rates[..., GAIN] = sky.unit_power
+        rates[..., SLOPE] = sky.power * np.log(frequency)[:, None]
+        rates[..., SHIFT] = frequency[:, None, None] ** -2.0
+        unknown = np.zeros(N_PARAMETERS, int)
+        unknown[SHIFT] = unknown[DIRECTION] = 1, 2
+        component, parameter = np.nonzero(sky.owner[:, None] == source)
+        local = unknown[column[parameter]] * components + component
+        return local, parameter, rates[:, component, column[parameter]]
+
+    def _local_score(self) -> Array:
+        """(row, local unknown)."""
+        beams, positions = self._beams, self._beams.points.antenna_enu_m
+        residual = beams.data - beams.model * beams.gain.conj()[:, None, :]
+        residual *= beams.points.steering
+        residual *= beams.gain[:, None, :]
+        lever = np.column_stack([np.ones(len(positions)), positions]).astype(residual.dtype)
+        moments = residual @ lever
+        turning = np.sum(self._waves * moments.imag[:, None, :, 1:], axis=-1)
+        by_direction = -2 * beams.power[:, None] * turning
+        return np.hstack([moments[..., 0].real, by_direction.reshape(len(moments), -1)])
+
+    def _local_information(self, rows: Array) -> Array:
+        """(row, local unknown, local unknown)."""
+        beams = self._beams
+        if not len(rows):
+            return np.zeros((0, *(3 * beams.power.shape[1],) * 2))
+        responses, phase_rates = self._responses(rows)
+        if beams.weight is None or not self._sampled_baselines:
+            return _from_gram(responses, phase_rates, beams.power[rows], beams.gain[rows])
+        first, second = np.triu_indices(responses.shape[2], 1)
+        available = len(first)
+        if available > self._sampled_baselines:
+            chosen = (np.arange(self._sampled_baselines) * _GOLDEN % 1 * available).astype(int)
+            first, second = first[chosen], second[chosen]
+        root = np.sqrt(beams.weight[rows[:, None], first, second].astype(beams.power.dtype))
+        columns = on_baselines(responses, phase_rates, beams.power[rows], first, second, root)
+        return inner_products(columns) * (available / len(first))
+
+    def _responses(self, rows: Array) -> tuple[Array, Array]:
+        """Gains times steering vectors, and their (row, 2, component, antenna) phase rates."""
+        points = self._beams.points
+        phase_rates = self._waves[rows].astype(points.antenna_enu_m.dtype) @ points.antenna_enu_m.T
+        return points.steering[rows] * self._beams.gain[rows, None, :], phase_rates
+
+
+def _path_gradient(points: Points) -> Array:
+    """(row, 2, component, 3): the wave vector's derivatives by l and by m."""
+    direction = points.apparent.direction
+    result = np.zeros((len(direction), 2, direction.shape[1], 3))
+    for axis in range(2):
+        result[:, axis, :, axis] = 1
+        result[:, axis, :, 2] = -ratio(direction[..., axis], direction[..., 2])
+    result[..., 2] = np.clip(result[..., 2], -_STEEPEST, _STEEPEST)
+    scaled: Array = result * points.wavenumbers[:, None, None, None]
+    return scaled
+
+
+def _from_gram(responses: Array, phase_rates: Array, power: Array, gain: Array) -> Array:
+    rows, components, antennas = responses.shape
+    # Each derivative is x eᴴ + e xᴴ, with x = e/2 for a power and j S rate ⊙ e for a direction.
+    left: Array = np.empty((rows, 3, components, antennas), responses.dtype)
+    left[:, 0] = responses / 2
+    left[:, 1:] = (1j * power[..., None] * responses)[:, None] * phase_rates
+    left = left.reshape(rows, -1, antennas)
+    gram = (left.conj() @ left.mT).reshape(rows, 3, components, 3, components)
+    both_responses = 4 * gram[:, :1, :, :1]
+    information = gram * both_responses.conj() + 4 * gram[:, :, :, :1] * gram[:, :1].conj()
+    result: Array = 2 * information.real.astype(np.float64)
+    diagonal = np.sum(squared_modulus(gain).astype(np.float64) ** 2, axis=1)
+    result[:, 0, :, 0] -= diagonal[:, None, None]
+    return result.reshape(rows, 3 * components, -1)
+
+
+def on_baselines(
+    responses: Array, phase_rates: Array, power: Array, first: Array, second: Array, root: Array
+) -> Array:
+    """(row, local unknown, baseline): the model's derivatives, times the `root` of the weights."""
+    rows, components, _ = responses.shape
+    derivatives = np.empty((rows, 3, components, len(first)), responses.dtype)
+    fringes = responses.take(first, -1) * responses.take(second, -1).conj()
+    fringes *= root[:, None]
+    derivatives[:, 0] = fringes
+    fringes *= 1j * power[..., None]
+    turning = phase_rates.take(first, -1) - phase_rates.take(second, -1)
+    derivatives[:, 1:] = fringes[:, None] * turning
+    return derivatives.reshape(rows, 3 * components, -1)
+
+
+def inner_products(columns: Array) -> Array:
+    """Of (row, unknown, baseline) values, counting both triangles of the covariance."""
+    parts = columns.view(columns.real.dtype)
+    result: Array = 2 * (parts @ parts.mT).astype(np.float64)
+    return result

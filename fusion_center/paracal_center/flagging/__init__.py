@@ -1,0 +1,1 @@
+"""Which antennas, subbands and samples are left out, and why."""

@@ -1,0 +1,81 @@
+"""Each antenna's delay, by a Fourier search over its gains in every subband."""
+
+import numpy as np
+
+from paracal_center.fit.own_gains import OwnGains
+from paracal_common.arrays import Array
+from paracal_common.model.signal_model import phasors, ratio, squared_modulus
+
+# Cables of a station differ by less than this, which is 150 m.
+_MOST_DELAY_S = 600e-9
+OVERSAMPLING = 4
+"""Trial delays in each resolution element: enough for a parabola to find the peak between them."""
+# A sidelobe this high cannot be told from the true peak in noisy gains.
+_ALIAS_RESPONSE = 0.9
+# Of aliases that fit alike, the shortest wins by this share of the response.
+_SHORT_DELAY_BONUS = 1e-3
+# No row counts for more than this quantile of the rows does, as one locked on interference would.
+_STRONGEST_ROW_QUANTILE = 0.75
+# Where the rows are in line already, delays of this many resolution elements are tried.
+_SHORT_REACH = 3
+
+
+def resolution_s(phase_per_delay: Array) -> float:
+    """One over the bandwidth."""
+    return float(2 * np.pi / np.ptp(phase_per_delay))
+
+
+def alias_period_s(phase_per_delay: Array) -> float | None:
+    """The least delay within the searched span that these subbands cannot tell from none."""
+    step = resolution_s(phase_per_delay) / OVERSAMPLING**2
+    trials = np.arange(1, int(2 * _MOST_DELAY_S / step) + 2) * step
+    response = np.abs(phasors(np.outer(trials, phase_per_delay).astype("f4")).mean(axis=1))
+    peaks = (response[1:-1] >= response[:-2]) & (response[1:-1] > response[2:])
+    aliases = np.flatnonzero(peaks & (response[1:-1] > _ALIAS_RESPONSE))
+    return float(trials[aliases[0] + 1]) if len(aliases) else None
+
+
+def _peak_delays(weighted: Array, phase_per_delay: Array, reach_s: float, step_s: float) -> Array:
+    trials = np.arange(-np.ceil(reach_s / step_s) - 1, np.ceil(reach_s / step_s) + 2) * step_s
+    kernel = phasors(np.outer(-trials, phase_per_delay).astype("f4"))
+    response = np.sqrt(squared_modulus(kernel @ weighted.astype(np.complex64)))
+    preference = 1 - _SHORT_DELAY_BONUS * np.abs(trials[1:-1, None]) / reach_s
+    peak = 1 + np.argmax(response[1:-1] * preference, axis=0)
+    antennas = np.arange(weighted.shape[1])
+    below, at, above = (response[peak + offset, antennas] for offset in (-1, 0, 1))
+    between = np.clip(ratio(above - below, 2 * (2 * at - below - above)), -1, 1)
+    result: Array = np.where(at > 0, trials[peak] + between * step_s, 0)
+    return result
+
+
+def search_delays(
+    own: OwnGains, phase_per_delay: Array, common: Array | None = None
+) -> tuple[Array, Array]:
+    """Delays about their median, and each subband's common phase once they are taken out.
+
+    With `common`, the subbands are known to be in line already, and only short delays are tried.
+    """
+    live, antennas = own.weight.any(axis=1), own.weight.any(axis=0)
+    signal = own.signal
+    strength = signal.sum(axis=1)
+    cap = np.minimum(
+        ratio(float(np.quantile(strength[live], _STRONGEST_ROW_QUANTILE)), strength), 1
+    )
+    weighted = own.weight * cap[:, None].astype(signal.dtype) * own.gain
+    resolution = resolution_s(phase_per_delay[live])
+    reaches = [_SHORT_REACH * resolution]
+    if common is None:
+        unaliased = (alias_period_s(phase_per_delay[live]) or np.inf) / 2
+        reaches = [
+            min(reach, unaliased) for reach in (2 * _MOST_DELAY_S, _MOST_DELAY_S, _MOST_DELAY_S)
+        ]
+        common = own.gain[:, np.log1p(signal).sum(axis=0).argmax()]
+    for reach in reaches:
+        aligned = weighted * phasors(-np.angle(common).astype(signal.dtype))[:, None]
+        delay_s = _peak_delays(aligned, phase_per_delay, reach, resolution / OVERSAMPLING)
+        turn = phasors(np.outer(phase_per_delay, delay_s).astype(signal.dtype))
+        offset = ratio(np.vecdot(turn.T, aligned.T), (own.weight.T @ cap))
+        middle = np.median(delay_s[antennas])
+        common = np.vecdot(turn * offset, weighted) * phasors(phase_per_delay * middle)
+        delay_s = (delay_s - middle) * antennas
+    return delay_s, phasors(np.angle(common))

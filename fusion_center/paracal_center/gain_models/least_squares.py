@@ -1,0 +1,183 @@
+"""Smooth gain models, fitted at the center to the rows' own gains. Arrays are (row, antenna)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from paracal_center.fit.consensus import (
+    NormalEquations,
+    consensus_step,
+    delay_prior_weight,
+)
+from paracal_center.fit.damping import next_pace
+from paracal_center.fit.gain_model import GainModel
+from paracal_center.fit.own_gains import OwnGains
+from paracal_center.gain_models.common_mode import along_valley
+from paracal_common.arrays import Array
+from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient, SmoothGains
+from paracal_common.model.noise import sky_errors_dominate
+from paracal_common.model.signal_model import ratio, squared_modulus
+
+# A fit that still improves after this many steps is creeping along a valley.
+_MOST_STEPS = 30
+# A delay's step is linear only while it turns the band's edge by less than this.
+_MOST_DELAY_TURN_RAD = 0.5
+# A fit is done when a step saves less χ² than this for each antenna. Delays beside a polynomial
+# creep on long after it matters, and so are stopped sooner.
+_LEAST_SAVING = 0.03
+_LEAST_SAVING_WITH_DELAYS = 0.15
+# A fit that is far from the noise will be rejected anyway, and is done when a step saves less than
+# this share of its χ².
+_LEAST_SAVING_OF_MISFIT = 0.03
+# The running mean that lines rows up remembers this share of the band, or at least this many rows.
+_MEMORY_SHARE = 1 / 32
+_LEAST_MEMORY_ROWS = 1.5
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    model: GainModel
+    consensus: Consensus
+    smooth: SmoothGains
+    common: Array
+    """(row,), complex: the model is this times the consensus."""
+    residual: Array
+    misfit: Array
+    """Each sample's squared residual in σ²; 1 on average where the model holds."""
+    chi_squared: float
+    first_common: Array
+    """(subband,): the guess that the fit started from."""
+
+
+def align_neighbours(own: OwnGains) -> Array:
+    """(subband,): common phases that carry each subband's gains on from the ones before it."""
+    weighted = np.sqrt(own.weight) * own.gain
+    live = np.flatnonzero(own.weight.any(axis=1))
+    common = np.ones(len(weighted), np.complex128)
+    # A running mean rides over a noisy subband, where one neighbour alone would lose the phase.
+    memory = np.zeros(weighted.shape[1], np.complex128)
+    keep = 1 - 1 / max(_LEAST_MEMORY_ROWS, _MEMORY_SHARE * len(live))
+    for row in live:
+        overlap = np.vdot(memory, weighted[row])
+        common[row] = overlap / abs(overlap) if overlap else 1
+        memory = keep * memory + weighted[row] * common[row].conjugate()
+    return common
+
+
+class _Fitter:
+    """Steps that each lower χ², or are not taken."""
+
+    def __init__(self, own: OwnGains, basis: Basis, model: GainModel, common: Array) -> None:
+        self._first_common = common
+        self._own, self._basis, self._model = own, basis, model
+        self._samples = max(int(np.count_nonzero(own.weight)), 1)
+
+    def scatter(self, fit: SmoothFit) -> float:
+        return fit.chi_squared / (2 * self._samples)
+
+    def at(self, consensus: Consensus, common: Array, realign: bool = True) -> SmoothFit:
+        gain, weight = self._own.gain, self._own.weight
+        smooth = SmoothGains(self._basis, consensus)
+        if realign:
+            weighted = weight * smooth.shape
+            overlap = np.vecdot(weighted, gain)
+            if self._model.free_bandpass:
+                common = ratio(overlap, np.vecdot(weighted, smooth.shape).real)
+            else:
+                common = np.abs(common) * np.exp(1j * np.angle(overlap))
+        residual = gain - common.astype(gain.dtype)[:, None] * smooth.shape
+        misfit = weight * squared_modulus(residual)
+        chi_squared = 2 * float(misfit.sum(axis=1).sum(dtype=float))
+        return SmoothFit(
+            self._model,
+            consensus,
+            smooth,
+            common,
+            residual,
+            misfit,
+            chi_squared,
+            self._first_common,
+        )
+
+    def _sums(self, fit: SmoothFit) -> tuple[Curvature, Gradient, Array]:
+        column = fit.common.astype(fit.residual.dtype)[:, None]
+        penalty = self._own.weight * (2 * squared_modulus(column))
+        gradient = fit.smooth.gradient(self._own.weight * fit.residual * (2 * column.conj()))
+        return fit.smooth.curvature(penalty), gradient, penalty.sum(axis=1).astype(float)
+
+    def coefficient_step(self, fit: SmoothFit, valley: bool) -> SmoothFit:
+        curvature, gradient, subband_weight = self._sums(fit)
+        plain, length = consensus_step(fit.consensus, NormalEquations.of(curvature), gradient)
+        if valley:
+            further, saving = along_valley(
+                fit.consensus,
+                plain,
+                self._basis,
+                curvature,
+                gradient,
+                subband_weight,
+                self._model.free_bandpass,
+                min(1.0, self.scatter(fit)),
+            )
+            if (
+                saving
+                and (trial := self.at(further, fit.common)).chi_squared < fit.chi_squared - length
+            ):
+                return trial
+        return self.at(plain, fit.common)
+
+    def delay_step(self, fit: SmoothFit, pace: Array) -> tuple[SmoothFit, Array]:
+        """Each antenna keeps its step only if its own cost falls. Also returns the next `pace`."""
+        model, old = self._model, fit.consensus
+        curvature, gradient, _ = self._sums(fit)
+        prior = min(1.0, self.scatter(fit)) * delay_prior_weight(self._basis)
+        moved, _ = consensus_step(old, NormalEquations.of(curvature), gradient, model.delays, prior)
+        assert model.delays is not None and old.delay_s is not None and moved.delay_s is not None
+        searched_s = model.delays.searched_s
+        if model.terms == 1:
+            return self.at(moved, fit.common), pace
+        most = _MOST_DELAY_TURN_RAD / np.abs(self._basis.phase_per_delay).max()
+        delay_s = old.delay_s + pace * np.clip(moved.delay_s - old.delay_s, -most, most)
+        # The valley is curved, so the coefficients are solved anew for the new delays.
+        trial = self.at(Consensus(old.coefficients, delay_s), fit.common, realign=False)
+        curvature, gradient, _ = self._sums(trial)
+        solved, _ = consensus_step(trial.consensus, NormalEquations.of(curvature), gradient)
+        trial = self.at(solved, fit.common, realign=False)
+
+        def cost(of: SmoothFit, delays: Array) -> Array:
+            result: Array = 2 * of.misfit.sum(axis=0) + prior * (delays - searched_s) ** 2
+            return result
+
+        better = cost(trial, delay_s) < cost(fit, old.delay_s)
+        kept = Consensus(
+            np.where(better, solved.coefficients, old.coefficients),
+            np.where(better, delay_s, old.delay_s),
+        )
+        return self.at(kept, fit.common), next_pace(pace, ~better)
+
+
+def fit_smooth(own: OwnGains, basis: Basis, model: GainModel, common: Array) -> SmoothFit:
+    """Weighted least squares, from a first guess at each subband's common factor."""
+    fitter, antennas = _Fitter(own, basis, model, common), own.gain.shape[1]
+    if not model.free_bandpass:
+        live = own.weight.any(axis=1)
+        amplitude = ratio(float(np.median(own.scale[live])), own.scale)
+        common = amplitude * np.exp(1j * np.angle(common))
+    nothing = np.zeros((model.terms, antennas), own.gain.dtype)
+    delay_s = None if model.delays is None else model.delays.searched_s
+    fit = fitter.at(Consensus(nothing, delay_s), common, realign=False)
+    fit = fitter.coefficient_step(fit, valley=False)
+    pace = np.ones(antennas)
+    least_saving = _LEAST_SAVING if model.delays is None else _LEAST_SAVING_WITH_DELAYS
+    for _ in range(_MOST_STEPS):
+        last = fit.chi_squared
+        fit = fitter.coefficient_step(fit, valley=True)
+        if model.delays is not None:
+            fit, pace = fitter.delay_step(fit, pace)
+        scatter = fitter.scatter(fit)
+        enough = max(1.0, least_saving * antennas) * scatter
+        if sky_errors_dominate(scatter):
+            enough = max(enough, _LEAST_SAVING_OF_MISFIT * fit.chi_squared)
+        if last - fit.chi_squared <= enough:
+            break
+    return fit

@@ -1,0 +1,1 @@
+"""What a solve reports: estimates, error bars and the verdict."""

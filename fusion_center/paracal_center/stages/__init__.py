@@ -1,0 +1,1 @@
+"""The stages of one solve. `paracal_center.slot` puts them in order."""
