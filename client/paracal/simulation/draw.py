@@ -33,7 +33,9 @@ def draw_truth(scenario: Scenario) -> Truth:
     noise_power = gain_rng.uniform(0.8, 1.2, polynomial.shape) * np.abs(bandpass[:, None]) ** 2
 
     spiral = scenario.layout == "spiral"
-    places = _spiral(scenario.n_antennas) if spiral else _disc(scenario.n_antennas, layout_rng)
+    places = (
+        _spiral(scenario.n_antennas) if spiral else random_disc(scenario.n_antennas, layout_rng)
+    )
     places = places * scenario.diameter_m / 2
     return Truth(
         frequency_hz=frequency_hz,
@@ -61,7 +63,7 @@ def _spiral(n_antennas: int) -> Array:
     return np.asarray(radius * np.exp(1j * np.radians(72 * arm + 11 * 8.735 * outward)))
 
 
-def _disc(n_antennas: int, rng: Generator) -> Array:
+def random_disc(n_antennas: int, rng: Generator) -> Array:
     """East + j north in the unit disc, at random but never touching."""
     spacing = 1.2 / np.sqrt(n_antennas)  # Covers 36% of the disc; random packing jams at 55%.
     places = np.empty(0, complex)

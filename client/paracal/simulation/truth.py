@@ -10,8 +10,8 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
+from paracal_common.model.signal_model import SPEED_OF_LIGHT as SPEED_OF_LIGHT
 
-SPEED_OF_LIGHT = 299_792_458.0
 _GROUP = "truth"
 _VERSION = 1
 

@@ -14,14 +14,21 @@ def sample_covariance(
     This is Bartlett's decomposition. With fewer samples than antennas its triangle loses columns,
     and the result has rank `n_samples`.
     """
+    from scipy import linalg
+
     n_antennas = len(covariance)
     rank = min(n_antennas, n_samples)
     below = np.tri(n_antennas, rank, -1, dtype=bool)
     triangle = np.zeros((n_antennas, rank), dtype)
     triangle[below] = rng.normal(scale=0.5**0.5, size=2 * np.count_nonzero(below)).view(complex)
     np.fill_diagonal(triangle, np.sqrt(rng.gamma(n_samples - np.arange(rank))))
-    root = (np.linalg.cholesky(covariance) / np.sqrt(n_samples)).astype(dtype) @ triangle
-    return hermitian(root @ root.conj().T)
+    factor = (linalg.cholesky(covariance.astype(complex), lower=True) / n_samples**0.5).astype(
+        dtype
+    )
+    # These products use the triangles' shapes, which halves the work.
+    times_triangle, times_adjoint = linalg.get_blas_funcs(("trmm", "herk"), (factor,))
+    upper = times_adjoint(1.0, times_triangle(1.0, factor, triangle, lower=True))
+    return np.ascontiguousarray(upper + np.triu(upper, 1).conj().T)
 
 
 def hermitian(matrix: Array) -> Array:

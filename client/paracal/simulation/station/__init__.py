@@ -1,0 +1,1 @@
+"""Internal: stations that observe the real sky, and write their own formats."""
