@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from paracal._files import FileName, check_output, check_sendable, file_names
 from paracal._options import make_options
-from paracal_center.job.spec import InProcessFleet, JobSpec, Monitor
+from paracal_center.job.spec import Fleet, InProcessFleet, JobSpec, Monitor
 from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError
 from paracal_common.model.observation import Observation
@@ -52,9 +52,10 @@ def calibrate(
     address or a `Client`, uses a deployed network. `options` are the command's flags with `_` for
     `-`. Raises `InputError` for bad input and `RunError` if the run could not finish.
     """
-    return run_calibration(
+    path = None if output is None else Path(output)
+    solution = run_calibration(
         inputs if isinstance(inputs, Observation) else file_names(inputs),
-        None if output is None else Path(output),
+        path,
         make_options(Options, options),
         check_options(ResourceSettings, {"threads": threads, "memory_limit": memory_limit}),
         agents=agents,
@@ -62,6 +63,7 @@ def calibrate(
         allow_partial=allow_partial,
         monitor=_LoggingMonitor(),
     )
+    return read_solution(solution) if isinstance(solution, Path) else solution
 
 
 def run_calibration(
@@ -74,7 +76,8 @@ def run_calibration(
     center: "str | Client | None",
     allow_partial: bool,
     monitor: Monitor,
-) -> Solution:
+) -> Solution | Path:
+    """Return the solution, or else `output` if it went there without being held in memory."""
     if agents is not None and center is not None:
         raise InputError("--agents starts agents here and --center uses a network's. Give one.")
     if agents is not None and not 1 <= agents <= MOST_AGENT_PROCESSES:
@@ -93,28 +96,38 @@ def run_calibration(
             monitor.warn("--threads and --memory-limit do not reach a center's agents.")
         return _on_center(center, inputs, output, options, allow_partial, monitor)
     if agents is None:
-        solution = _in_process(inputs, options, resources, monitor)
-    elif isinstance(inputs, Observation):
-        solution = _on_workers_from_memory(agents, inputs, options, resources, monitor)
-    else:
-        solution = _on_workers(agents, inputs, options, resources, monitor)
+        return _in_process(inputs, output, options, resources, monitor)
+    if not isinstance(inputs, Observation):
+        return _on_workers(agents, inputs, output, options, resources, monitor)
+    solution = _on_workers_from_memory(agents, inputs, options, resources, monitor)
     if output is not None:
         write_solution(output, solution)
     return solution
 
 
+def _run(
+    spec: JobSpec, output: Path | None, fleet: Fleet, monitor: Monitor, side_by_side: bool = False
+) -> Solution | Path:
+    from paracal_center.job.driver import run_job, run_job_to_file
+
+    if output is None:
+        return run_job(spec, fleet, monitor, side_by_side=side_by_side)
+    run_job_to_file(output, spec, fleet, monitor, side_by_side=side_by_side)
+    return output
+
+
 def _in_process(
     inputs: tuple[str, ...] | Observation,
+    output: Path | None,
     options: Options,
     resources: ResourceSettings,
     monitor: Monitor,
-) -> Solution:
+) -> Solution | Path:
     from threadpoolctl import threadpool_limits
 
     from paracal_agent.folders import OwnFiles
     from paracal_agent.local import LocalAgent
     from paracal_agent.resources import Resources
-    from paracal_center.job.driver import run_job
 
     observations = {}
     if isinstance(inputs, Observation):
@@ -123,8 +136,9 @@ def _in_process(
     agent = LocalAgent("in process", OwnFiles(), shared, observations)
     try:
         with threadpool_limits(1, "blas"):
-            return run_job(
+            return _run(
                 JobSpec("local", inputs, options),
+                output,
                 InProcessFleet(agent),
                 monitor,
                 side_by_side=shared.threads > 1 and resources.memory_limit is None,
@@ -136,10 +150,11 @@ def _in_process(
 def _on_workers(
     count: int,
     inputs: tuple[str, ...],
+    output: Path | None,
     options: Options,
     resources: ResourceSettings,
     monitor: Monitor,
-) -> Solution:
+) -> Solution | Path:
     from paracal._network import workers
 
     check_sendable(inputs)
@@ -147,7 +162,7 @@ def _on_workers(
         # Imported while the agents start.
         from threadpoolctl import threadpool_limits
 
-        from paracal_center.job.driver import run_job
+        import paracal_center.job.driver  # noqa: F401
         from paracal_center.remote.fleet import Network, RemoteFleet
         from paracal_common.wire.addresses import parse_address
         from paracal_common.wire.security import Caller
@@ -160,9 +175,8 @@ def _on_workers(
             ThreadPoolExecutor(1, "job") as thread,
             RemoteFleet(network) as fleet,
         ):
-            return thread.submit(
-                run_job, JobSpec("local", inputs, options), fleet, monitor
-            ).result()
+            spec = JobSpec("local", inputs, options)
+            return thread.submit(_run, spec, output, fleet, monitor).result()
 
 
 def _on_workers_from_memory(
@@ -179,7 +193,8 @@ def _on_workers_from_memory(
     with tempfile.TemporaryDirectory(prefix="paracal-") as folder:
         path = Path(folder, f"{_IN_MEMORY}.h5")
         write_observation(path, observation)
-        solution = _on_workers(count, (str(path),), options, resources, monitor)
+        solution = _on_workers(count, (str(path),), None, options, resources, monitor)
+    assert isinstance(solution, Solution)
     return replace(solution, inputs=(_IN_MEMORY,))
 
 
@@ -190,7 +205,7 @@ def _on_center(
     options: Options,
     allow_partial: bool,
     monitor: Monitor,
-) -> Solution:
+) -> Solution | Path:
     from paracal._client import Client
     from paracal._following import follow
 
@@ -205,4 +220,4 @@ def _on_center(
         if output is None:
             return client.solution(job_id)
         client.download(job_id, output)
-    return read_solution(output)
+    return output

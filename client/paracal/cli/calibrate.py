@@ -19,6 +19,7 @@ from paracal.cli._flags import with_options
 from paracal.cli._progress import progress_display
 from paracal.cli._terminal import counted
 from paracal_common.options import Options
+from paracal_common.solution.file import solution_outline
 from paracal_common.solution.whole import Solution
 from paracal_common.system.printable import printable
 from paracal_common.system.settings import ResourceSettings
@@ -65,7 +66,7 @@ def command(
         connection.client() if remote else nullcontext() as client,
         progress_display() as monitor,
     ):
-        solution = run_calibration(
+        run_calibration(
             tuple(inputs),
             output,
             options,
@@ -75,11 +76,14 @@ def command(
             allow_partial=allow_partial,
             monitor=monitor,
         )
-    if as_json:
-        print(json.dumps(solution.summary()))
-    else:
-        print(*map(printable, _describe(solution, output)), sep="\n")
-    raise typer.Exit(0 if solution.verdict == "good" else 3)
+    with solution_outline(output) as solution:
+        verdict = solution.verdict
+        if as_json:
+            lines = [json.dumps(solution.summary())]
+        else:
+            lines = list(map(printable, _describe(solution, output)))
+    print(*lines, sep="\n")
+    raise typer.Exit(0 if verdict == "good" else 3)
 
 
 @contextmanager

@@ -1,4 +1,9 @@
-"""The axes and types of a solution's arrays: one table for assembling, writing and checking."""
+"""The axes and types of a solution's arrays: one table for assembling, writing and checking.
+
+To add an array that every solve gives, add a column with `optional=True` here, and a field of its
+name to `SlotResult` and to `Solution` or `Slots` (for a source, to `FittedSources` and `Sources`).
+To add one with other axes, or one that only some runs have, add it to `EXTRA_ARRAYS`.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,6 +22,8 @@ class Column(NamedTuple):
     """Its value in a slot that has no solution."""
     axes: tuple[str, ...] = ()
     """Those after time and polarisation."""
+    optional: bool = False
+    """Older files lack it, and are read as if it were blank."""
 
     def shape(self, sizes: Mapping[str, int], per_slot: bool = False) -> tuple[int, ...]:
         axes = self.axes if per_slot else ("time", "pol", *self.axes)
@@ -24,6 +31,17 @@ class Column(NamedTuple):
 
     def blanks(self, sizes: Mapping[str, int], per_slot: bool = False) -> Array:
         return np.full(self.shape(sizes, per_slot), self.blank, self.dtype)
+
+
+class Extra(NamedTuple):
+    """An array that a solution may lack."""
+
+    dtype: type
+    axes: tuple[str, ...]
+    """All of them."""
+
+    def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
+        return tuple(sizes[axis] for axis in self.axes)
 
 
 _BAND = ("subband", "antenna")
@@ -63,3 +81,12 @@ SOURCE_ARRAYS = {
     "spectral_slope": Column(float, np.nan, ("source",)),
     "significance": Column(float, np.nan, ("source",)),
 }
+
+EXTRA_ARRAYS = {
+    "xy_phase_rad": Extra(float, ("time", "subband")),
+    "xy_phase_sigma_rad": Extra(float, ("time", "subband")),
+    "combined/gain": Extra(complex, ("pol", *_BAND)),
+    "combined/flag": Extra(bool, ("pol", *_BAND)),
+    "combined/gain_sigma": Extra(float, ("pol", *_BAND)),
+}
+"""By path in the file, which is also the key in `Solution.extras`."""

@@ -9,7 +9,7 @@ import numpy as np
 from paracal_common import limits
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Site, Station
-from paracal_common.solution.layout import SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
+from paracal_common.solution.layout import EXTRA_ARRAYS, SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS, Column
 from paracal_common.solution.slot_result import SkyImages
 from paracal_common.solution.whole import Slots, Solution, Sources
 
@@ -21,7 +21,8 @@ _LIMITS = {
 }
 
 
-def load_solution(file: h5py.File) -> Solution:
+def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
+    """An `outline` has no residuals, and its slots' arrays are the file's datasets, unread."""
     shape = _dataset(file, "gain").shape
     if len(shape) != 4 or not all(
         0 < size <= most for size, most in zip(shape, _LIMITS.values(), strict=True)
@@ -30,12 +31,16 @@ def load_solution(file: h5py.File) -> Solution:
     sizes = dict(zip(_LIMITS, shape, strict=True))
     sizes |= {"source": len(_dataset(file, "sources/name")), "lm": 2}
     fault_text = _get(file, "fault_text", object, (len(_dataset(file, "fault_text")),))
-    arrays = {
-        name: fault_text[_get(file, name, np.int32, column.shape(sizes))]
-        if column.dtype is object
-        else _get(file, name, column.dtype, column.shape(sizes))
-        for name, column in SLOT_ARRAYS.items()
-    }
+    arrays: dict[str, Any] = {}
+    for name, column in SLOT_ARRAYS.items():
+        if column.optional and name not in file:
+            arrays[name] = None if outline else column.blanks(sizes)
+        elif outline:
+            arrays[name] = _shaped(file, name, column.shape(sizes))
+        elif column.dtype is object:
+            arrays[name] = fault_text[_get(file, name, np.int32, column.shape(sizes))]
+        else:
+            arrays[name] = _column(file, name, column, sizes)
     attrs = file.attrs
     return Solution(
         station=_load_station(file, sizes["pol"], sizes["antenna"]),
@@ -44,7 +49,7 @@ def load_solution(file: h5py.File) -> Solution:
         time_unix_s=_get(file, "time_unix_s", float, (sizes["time"], sizes["subband"])),
         **arrays,
         sources=_load_sources(file, sizes),
-        slots=_load_slots(file, sizes),
+        slots=_load_slots(file, sizes, outline),
         job_reasons=tuple(json.loads(attrs["job_reasons"])),
         warnings=tuple(json.loads(attrs["warnings"])),
         options=dict(json.loads(attrs["options"])),
@@ -53,6 +58,12 @@ def load_solution(file: h5py.File) -> Solution:
         solve_seconds=float(attrs["solve_seconds"]),
         data_bytes=int(attrs["data_bytes"]),
         wire_bytes=int(attrs["wire_bytes"]),
+        partial=bool(attrs.get("partial", False)),
+        extras={
+            name: _get(file, name, extra.dtype, extra.shape(sizes))
+            for name, extra in EXTRA_ARRAYS.items()
+            if name in file
+        },
     )
 
 
@@ -79,13 +90,13 @@ def _load_sources(file: h5py.File, sizes: dict[str, int]) -> Sources:
         name=tuple(_get(group, "name", object, (count,))),
         listed=_get(group, "listed", bool, (count,)),
         present=_get(group, "present", bool, (sizes["time"], sizes["pol"], count)),
-        **{name: _get(group, name, c.dtype, c.shape(sizes)) for name, c in SOURCE_ARRAYS.items()},
+        **{name: _column(group, name, c, sizes) for name, c in SOURCE_ARRAYS.items()},
     )
 
 
-def _load_slots(file: h5py.File, sizes: dict[str, int]) -> Slots:
+def _load_slots(file: h5py.File, sizes: dict[str, int], outline: bool) -> Slots:
     group, shape = file["slots"], (sizes["time"], sizes["pol"])
-    values = {name: _get(group, name, c.dtype, shape) for name, c in SLOT_FIGURES.items()}
+    values = {name: _column(group, name, c, sizes) for name, c in SLOT_FIGURES.items()}
     if not set(values["verdict"].flat) <= {"good", "poor"}:
         raise ValueError("a verdict is neither good nor poor")
     if values["reference_antenna"].max() >= sizes["antenna"]:
@@ -94,7 +105,7 @@ def _load_slots(file: h5py.File, sizes: dict[str, int]) -> Slots:
         parts = _split(group[name], "text", object, shape, ())
         values[name] = _objects([tuple(part) for part in parts], shape)
     residuals: list[dict[str, Array]] = [{} for _ in np.ndindex(shape)]
-    for name in group["residuals"]:
+    for name in () if outline else group["residuals"]:
         parts = _split(group["residuals"][name], "rows", float, shape, (4,))
         for slot, rows in zip(residuals, parts, strict=True):
             if len(rows):
@@ -139,9 +150,20 @@ def _dataset(group: h5py.Group, name: str) -> h5py.Dataset:
     return dataset
 
 
-def _get(group: h5py.Group, name: str, dtype: Any, shape: tuple[int, ...]) -> Array:
+def _shaped(group: h5py.Group, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
     dataset = _dataset(group, name)
     if dataset.shape != shape:
         raise ValueError(f"`{dataset.name}` has the shape {dataset.shape}, not {shape}")
+    return dataset
+
+
+def _column(group: h5py.Group, name: str, column: Column, sizes: dict[str, int]) -> Array:
+    if column.optional and name not in group:
+        return column.blanks(sizes)
+    return _get(group, name, column.dtype, column.shape(sizes))
+
+
+def _get(group: h5py.Group, name: str, dtype: Any, shape: tuple[int, ...]) -> Array:
+    dataset = _shaped(group, name, shape)
     values: Array = dataset.asstr()[()] if dtype is object else dataset[()]
     return values.astype(dtype, casting="same_kind", copy=False)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Station
 from paracal_common.solution.slot_result import Verdict
+from paracal_common.text import index_ranges as index_ranges
 
 _MOST_REMARKS = 20
 """Distinct reasons or notes that speak for a run; each slot keeps all of its own."""
@@ -113,11 +114,15 @@ class Solution:
     solve_seconds: float
     data_bytes: int
     wire_bytes: int
+    partial: bool = False
+    """Taken from a job that had not succeeded. Slots that were not finished are flagged."""
+    extras: dict[str, Array] = field(default_factory=dict)
+    """Internal: those of `layout.EXTRA_ARRAYS` that this solution has."""
 
     @property
     def verdict(self) -> Verdict:
         """`good` only if every time slot and polarisation is, and the job as a whole."""
-        good = not self.job_reasons and np.all(self.slots.verdict == "good")
+        good = not (self.job_reasons or self.partial) and np.all(self.slots.verdict == "good")
         return "good" if good else "poor"
 
     @property
@@ -144,6 +149,7 @@ class Solution:
         n_times, n_pols, n_subbands, n_antennas = self.gain.shape
         return {
             "verdict": self.verdict,
+            "partial": self.partial,
             "reasons": list(self.reasons),
             "warnings": list(self.warnings),
             "notes": list(self.notes),
@@ -209,11 +215,3 @@ class Solution:
             parts.append("not always in both polarisations")
         heading = ", ".join(parts)
         return f"{heading[0].upper()}{heading[1:]}: " if heading else ""
-
-
-def index_ranges(indices: Sequence[int] | Array, most: int = 8) -> str:
-    """Write rising indices as `0-3, 7`, cut short after `most` runs."""
-    values = np.asarray(indices)
-    runs = np.split(values, np.flatnonzero(np.diff(values) != 1) + 1)
-    text = ", ".join(f"{r[0]}" if len(r) == 1 else f"{r[0]}-{r[-1]}" for r in runs[:most])
-    return text + (f" and {sum(map(len, runs[most:]))} more" if len(runs) > most else "")

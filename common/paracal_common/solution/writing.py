@@ -1,7 +1,6 @@
 """Lay a solution out in HDF5. The number of datasets does not grow with the number of slots."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterable
 
 import h5py
@@ -9,19 +8,45 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Station
-from paracal_common.solution.layout import SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
+from paracal_common.solution.layout import EXTRA_ARRAYS, SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
 from paracal_common.solution.whole import Solution
 
 _CHUNK_BYTES = 2**19
 
 
+class FaultCodes:
+    """Faults are stored as indices into `fault_text`, whose entry 0 is empty."""
+
+    def __init__(self) -> None:
+        self._codes = {"": 0}
+
+    def encode(self, faults: Array) -> Array:
+        codes = (self._codes.setdefault(fault, len(self._codes)) for fault in faults.flat)
+        return np.fromiter(codes, np.int32, faults.size).reshape(faults.shape)
+
+    def store(self, file: h5py.File) -> None:
+        put(file, "fault_text", _texts(self._codes))
+
+
 def store_solution(file: h5py.File, solution: Solution) -> None:
+    store_outline(file, solution)
+    faults = FaultCodes()
+    for name, column in SLOT_ARRAYS.items():
+        values = getattr(solution, name)
+        put(file, name, faults.encode(values) if column.dtype is object else values)
+    faults.store(file)
+    _store_residuals(file.create_group("slots/residuals", track_order=True), solution)
+
+
+def store_outline(file: h5py.File, solution: Solution) -> None:
+    """Store all but the slots' arrays and residuals, which a `SlotWriter` may have stored."""
     file.attrs.update(
         reference_frequency_hz=solution.reference_frequency_hz,
         paracal_version=solution.paracal_version,
         options=json.dumps(solution.options),
         inputs=json.dumps(solution.inputs),
         verdict=solution.verdict,
+        partial=solution.partial,
         reasons=json.dumps(solution.reasons),
         job_reasons=json.dumps(solution.job_reasons),
         warnings=json.dumps(solution.warnings),
@@ -32,26 +57,19 @@ def store_solution(file: h5py.File, solution: Solution) -> None:
         wire_bytes=solution.wire_bytes,
     )
     _store_station(file.create_group("station"), solution.station)
-    _put(file, "frequency_hz", solution.frequency_hz)
-    _put(file, "time_unix_s", solution.time_unix_s)
-    faults: dict[str, int] = defaultdict(lambda: len(faults), {"": 0})
-    for name, column in SLOT_ARRAYS.items():
-        values = getattr(solution, name)
-        if column.dtype is object:
-            codes = np.fromiter(map(faults.__getitem__, values.flat), np.int32, values.size)
-            values = codes.reshape(values.shape)
-        _put(file, name, values)
-    _put(file, "fault_text", _texts(faults))
-    _put(file, "sources/name", _texts(solution.sources.name))
+    put(file, "frequency_hz", solution.frequency_hz)
+    put(file, "time_unix_s", solution.time_unix_s)
+    for name, extra in solution.extras.items():
+        put(file, name, np.asarray(extra, EXTRA_ARRAYS[name].dtype))
+    put(file, "sources/name", _texts(solution.sources.name))
     for name in ("listed", "present", *SOURCE_ARRAYS):
-        _put(file, f"sources/{name}", getattr(solution.sources, name))
+        put(file, f"sources/{name}", getattr(solution.sources, name))
     for name in SLOT_FIGURES:
-        _put(file, f"slots/{name}", getattr(solution.slots, name))
+        put(file, f"slots/{name}", getattr(solution.slots, name))
     for name in ("reasons", "notes"):
         remarks = getattr(solution.slots, name)
-        _put(file, f"slots/{name}/count", np.vectorize(len, otypes=[int])(remarks))
-        _put(file, f"slots/{name}/text", _texts(text for slot in remarks.flat for text in slot))
-    _store_residuals(file.create_group("slots/residuals", track_order=True), solution)
+        put(file, f"slots/{name}/count", np.vectorize(len, otypes=[int])(remarks))
+        put(file, f"slots/{name}/text", _texts(text for slot in remarks.flat for text in slot))
     _store_images(file.create_group("slots/images"), solution)
 
 
@@ -64,31 +82,31 @@ def _store_station(group: h5py.Group, station: Station) -> None:
         "site": station.site and np.array(station.site, float),
     }
     group.attrs.update({key: value for key, value in known.items() if value is not None})
-    _put(group, "antenna_names", _texts(station.antenna_names))
-    _put(group, "antenna_enu_m", station.antenna_enu_m)
-    _put(group, "polarisations", _texts(station.polarisations))
+    put(group, "antenna_names", _texts(station.antenna_names))
+    put(group, "antenna_enu_m", station.antenna_enu_m)
+    put(group, "polarisations", _texts(station.polarisations))
     for name in ("rcu", "flagged"):
         if (values := getattr(station, name)) is not None:
-            _put(group, name, values)
+            put(group, name, values)
 
 
 def _store_residuals(group: h5py.Group, solution: Solution) -> None:
     slots = solution.slots.residuals
     for name in dict.fromkeys(name for slot in slots.flat for name in slot):
         parts = [np.reshape(slot.get(name, ()), (-1, 4)) for slot in slots.flat]
-        _put(group, f"{name}/count", np.reshape([len(part) for part in parts], slots.shape))
-        _put(group, f"{name}/rows", np.concatenate(parts, dtype=float))
+        put(group, f"{name}/count", np.reshape([len(part) for part in parts], slots.shape))
+        put(group, f"{name}/rows", np.concatenate(parts, dtype=float))
 
 
 def _store_images(group: h5py.Group, solution: Solution) -> None:
     slots = solution.slots.images
     side = np.reshape([len(slot.before) if slot else 0 for slot in slots.flat], slots.shape)
-    _put(group, "side", side)
+    put(group, "side", side)
     images = [slot for slot in slots.flat if slot]
     if not images:
         return
-    _put(group, "frequency_hz", np.array([image.frequency_hz for image in images], float))
-    _put(group, "source_lm", np.stack([image.source_lm for image in images]))
+    put(group, "frequency_hz", np.array([image.frequency_hz for image in images], float))
+    put(group, "source_lm", np.stack([image.source_lm for image in images]))
     shape = (len(images), side.max(), side.max())
     for name in ("before", "after"):
         planes = [getattr(image, name) for image in images]
@@ -104,7 +122,7 @@ def _store_images(group: h5py.Group, solution: Solution) -> None:
             dataset[index, : len(plane), : len(plane)] = plane
 
 
-def _put(group: h5py.Group, name: str, values: Array) -> None:
+def put(group: h5py.Group, name: str, values: Array) -> None:
     """Store an array under a checksum, so that damage cannot pass as a solution."""
     compression = None
     if values.dtype == object:
@@ -113,18 +131,19 @@ def _put(group: h5py.Group, name: str, values: Array) -> None:
         values = encoded.astype(h5py.string_dtype(length=encoded.itemsize)).reshape(values.shape)
         compression = "gzip"
     if values.size:
+        chunks = chunk_shape(values.shape, values.itemsize)
         group.create_dataset(
-            name, data=values, chunks=_chunks(values), compression=compression, fletcher32=True
+            name, data=values, chunks=chunks, compression=compression, fletcher32=True
         )
     else:
         group.create_dataset(name, data=values)
 
 
-def _chunks(values: Array) -> tuple[int, ...]:
+def chunk_shape(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """Cut the slowest axes evenly, so that a chunk is one run of memory and little is padding."""
-    room = _CHUNK_BYTES // values.itemsize
+    room = _CHUNK_BYTES // itemsize
     chunks: list[int] = []
-    for length in reversed(values.shape):
+    for length in reversed(shape):
         pieces = -(-length // max(room, 1))
         chunks.insert(0, -(-length // pieces))
         room //= length

@@ -39,7 +39,14 @@ def hdf5_output(path: Path, **settings: Any) -> Iterator[h5py.File]:
     with atomic_output(path) as scratch, _DeferringFile(scratch, "w+") as stream:
         try:
             with h5py.File(stream, "w", **settings) as file:
+                file.paracal_stream = stream
                 yield file
         finally:
             if stream.failure:
                 raise stream.failure
+
+
+def check_written(file: h5py.File) -> None:
+    """Raise at once if a write to a file of `hdf5_output` has failed, to spare further work."""
+    if failure := file.paracal_stream.failure:
+        raise failure

@@ -1,10 +1,11 @@
 """Build a `Solution` from the results of its slots."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from importlib.metadata import version
 
+import h5py
 import numpy as np
 
 from paracal_common.arrays import Array
@@ -12,14 +13,20 @@ from paracal_common.model.listing import Station
 from paracal_common.options import Options
 from paracal_common.solution.layout import SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
 from paracal_common.solution.slot_result import FittedSources, SlotResult, failed_slot
+from paracal_common.solution.slot_writer import SlotWriter
 from paracal_common.solution.whole import Slots, Solution, Sources
+from paracal_common.solution.writing import store_outline
 
 _SourceKey = tuple[str, bool, int]
 """Name, whether it is listed, and how many of that name came before it in the slot."""
 
 
 class SolutionAssembler:
-    """Takes results one at a time, in any order, and copies each straight into its place."""
+    """Takes results one at a time, and copies each straight into its place.
+
+    Without a `file` that is in memory, and they may come in any order. With one they must come in
+    order, and only a few kilobytes of each stay in memory.
+    """
 
     def __init__(
         self,
@@ -27,6 +34,7 @@ class SolutionAssembler:
         frequency_hz: Array,
         reference_frequency_hz: float,
         time_unix_s: Array,
+        file: h5py.File | None = None,
     ) -> None:
         """`time_unix_s` is (time, subband), NaN where unknown."""
         self._station = station
@@ -41,23 +49,32 @@ class SolutionAssembler:
             "antenna": len(station.antenna_names),
             "lm": 2,
         }
+        self._file = file
+        self._writer = None if file is None else SlotWriter(file, self._sizes)
+        columns = SLOT_FIGURES if self._writer else SLOT_ARRAYS | SLOT_FIGURES
         self._arrays: dict[str, Array] = {
             name: np.empty(column.shape(self._sizes), column.dtype)
-            for name, column in (SLOT_ARRAYS | SLOT_FIGURES).items()
+            for name, column in columns.items()
         }
         for name in ("reasons", "notes", "residuals", "images"):
             self._arrays[name] = np.empty(self._shape, object)
         self._sources: dict[tuple[int, ...], FittedSources] = {}
 
     def add(self, time: int, polarisation: int, result: SlotResult) -> None:
-        for name, array in self._arrays.items():
-            array[time, polarisation] = getattr(result, name)
-        self._sources[time, polarisation] = result.sources
+        if self._writer:
+            self._writer.add(time, polarisation, result)
+            result = replace(result, residuals={})
+        self._keep(time, polarisation, result)
 
     def fail(self, time: int, polarisation: int, reason: str) -> None:
         """Record that a slot has no solution."""
         result = failed_slot(self._sizes["subband"], self._sizes["antenna"], reason)
         self.add(time, polarisation, result)
+
+    def _keep(self, time: int, polarisation: int, result: SlotResult) -> None:
+        for name, array in self._arrays.items():
+            array[time, polarisation] = getattr(result, name)
+        self._sources[time, polarisation] = result.sources
 
     def finish(
         self,
@@ -69,17 +86,23 @@ class SolutionAssembler:
         wire_bytes: int,
         reasons: Iterable[str] = (),
         warnings: Iterable[str] = (),
+        partial: bool = False,
+        extras: Mapping[str, Array] | None = None,
     ) -> Solution:
         """Hand the arrays over, once. Any `reasons` make the run poor; `warnings` do not."""
+        blank = failed_slot(
+            self._sizes["subband"], self._sizes["antenna"], "This slot was never solved."
+        )
         for time, polarisation in np.ndindex(self._shape):
             if (time, polarisation) not in self._sources:
-                self.fail(time, polarisation, "This slot was never solved.")
-        return Solution(
+                self._keep(time, polarisation, blank)
+        large = self._writer.datasets if self._writer else self._arrays
+        solution = Solution(
             station=self._station,
             frequency_hz=self._frequency_hz,
             reference_frequency_hz=self._reference_frequency_hz,
             time_unix_s=self._time_unix_s,
-            **{name: self._arrays[name] for name in SLOT_ARRAYS},
+            **{name: large[name] for name in SLOT_ARRAYS},
             sources=self._merge_sources(),
             slots=Slots(**{field.name: self._arrays[field.name] for field in fields(Slots)}),
             job_reasons=tuple(dict.fromkeys(reasons)),
@@ -90,7 +113,13 @@ class SolutionAssembler:
             solve_seconds=float(solve_seconds),
             data_bytes=int(data_bytes),
             wire_bytes=int(wire_bytes),
+            partial=partial,
+            extras=dict(extras or {}),
         )
+        if self._writer:
+            self._writer.finish()
+            store_outline(self._file, solution)
+        return solution
 
     def _merge_sources(self) -> Sources:
         """Put all slots' sources, and their marks on the images, on one source axis."""

@@ -4,22 +4,23 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from paracal_center.job.assembly import SolutionAssembler
-from paracal_center.job.phase_reference import PhaseReference
+from paracal_center.job.output import assemble
 from paracal_center.job.roster import NobodyHoldsError, Roster
-from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress
+from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress, Solved
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_center.slot import solve_slot
 from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
 from paracal_common.errors import InputError, ParacalError, RunError
 from paracal_common.model.problem import Problem
 from paracal_common.options import Options
+from paracal_common.solution.file import solution_output
 from paracal_common.solution.slot_result import SlotResult, failed_slot
 from paracal_common.solution.whole import Solution
 
@@ -35,52 +36,55 @@ _SIDE_BY_SIDE_ENTRIES = range(2**20, 2**23)
 
 
 def run_job(
-    spec: JobSpec,
-    fleet: Fleet,
-    monitor: Monitor | None = None,
-    journal: Journal | None = None,
-    *,
-    side_by_side: bool = False,
+    spec: JobSpec, fleet: Fleet, monitor: Monitor | None = None, *, side_by_side: bool = False
 ) -> Solution:
-    """Solve every time slot and polarisation that the journal does not have yet.
+    """Solve every time slot and polarisation, and return the solution in memory.
 
     `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center
     overlap the other's at the agent. It is for a fleet that cannot lose an agent.
     """
-    return _Run(spec, fleet, monitor or Monitor(), journal or Journal()).run(side_by_side)
+    run = _Run(spec, fleet, monitor or Monitor(), Journal())
+    plan = run.plan()
+    return assemble(plan, run.solve(plan, side_by_side), run.ledger)
+
+
+def run_job_to_file(
+    path: Path, spec: JobSpec, fleet: Fleet, monitor: Monitor, *, side_by_side: bool = False
+) -> None:
+    """Write each slot as it finishes. The file appears at `path` once all have."""
+    run = _Run(spec, fleet, monitor, Journal())
+    plan = run.plan()
+    with solution_output(path) as file:
+        assemble(plan, run.solve(plan, side_by_side), run.ledger, file)
+
+
+def run_job_to_journal(journal: Journal, spec: JobSpec, fleet: Fleet, monitor: Monitor) -> None:
+    """Solve what the journal does not have yet. `write_from_journal` then makes the solution."""
+    run = _Run(spec, fleet, monitor, journal)
+    for solved in run.solve(run.plan(), side_by_side=False):
+        journal.add(solved, run.ledger)
 
 
 class _Run:
     def __init__(self, spec: JobSpec, fleet: Fleet, monitor: Monitor, journal: Journal) -> None:
         self._spec, self._fleet, self._monitor, self._journal = spec, fleet, monitor, journal
         self._roster = Roster(fleet, spec, self._report, self._warn)
-        self._ledger = Ledger()
-        self._done = self._total = self._rounds = 0
+        self.ledger = Ledger()
+        self._done = self._total = 0
         self._first_error: ParacalError | None = None
         self._lock = threading.RLock()
         self._stopping = False
         self._rounds_under_way: dict[tuple[int, int], int] = {}
 
-    def run(self, side_by_side: bool) -> Solution:
-        plan, ledger = self._plan(), self._ledger
+    def solve(self, plan: Plan[Options], side_by_side: bool) -> Iterator[Solved]:
+        """Yield the slots that the journal lacks, in order, and keep the ledger up to date."""
+        ledger = self.ledger
         earlier_wire_bytes = ledger.wire_bytes
-        assembler = SolutionAssembler(
-            plan.station, plan.frequency_hz, plan.reference_frequency_hz, plan.time_unix_s
-        )
         pending = np.ones((plan.n_slots, len(plan.station.polarisations)), bool)
-        self._total = pending.size
+        for finished in self._journal.finished():
+            pending[finished] = False
+        self._total, self._done = pending.size, int(np.count_nonzero(~pending))
         imaged = set(np.linspace(0, plan.n_slots - 1, MOST_IMAGED_SLOTS).round().tolist())
-
-        reference = PhaseReference()
-
-        def keep(slot: int, polarisation: int, result: SlotResult) -> None:
-            assembler.add(slot, polarisation, reference.applied_to(result, polarisation))
-            pending[slot, polarisation] = False
-            self._done += 1
-            self._rounds += result.rounds
-
-        for finished in self._journal.slots():
-            keep(*finished)
         if self._done:
             logger.info("job %s: resumed after %d solves", self._spec.job_id, self._done)
         self._report("starting")
@@ -99,20 +103,14 @@ class _Run:
             ledger.wire_bytes = earlier_wire_bytes + self._fleet.wire_bytes
             self._rounds_under_way.clear()
             for (slot, polarisation), result in zip(batch, results, strict=True):
-                self._journal.add(slot, polarisation, result, ledger)
-                keep(slot, polarisation, result)
+                ledger.rounds += result.rounds
+                yield Solved(slot, polarisation, result)
+                self._done += 1
+                self._report("starting")
         if self._first_error is not None and not ledger.data_bytes:
+            self._journal.discard()  # it holds only failures, which a retry must not skip
             raise self._first_error
         self._report("writing the solution")
-        return assembler.finish(
-            options=plan.options,
-            inputs=[listing.name for listing in plan.listings],
-            solve_seconds=ledger.solve_seconds,
-            data_bytes=ledger.data_bytes,
-            wire_bytes=ledger.wire_bytes,
-            reasons=[*ledger.reasons, *plan.doubts],
-            warnings=ledger.warnings,
-        )
 
     def _together(self, solves: Sequence[Callable[[], SlotResult]]) -> list[SlotResult]:
         if len(solves) == 1:
@@ -124,21 +122,21 @@ class _Run:
                 self._stopping = True
                 raise
 
-    def _plan(self) -> Plan[Options]:
+    def plan(self) -> Plan[Options]:
         self._report("listing the inputs")
         stored = self._journal.load()
         if stored is None:
-            inputs, self._ledger.reasons = self._roster.find_inputs()
+            inputs, self.ledger.reasons = self._roster.find_inputs()
         else:
-            inputs, self._ledger = stored
+            inputs, self.ledger = stored
             self._roster.use(inputs)
-            for warning in self._ledger.warnings:
+            for warning in self.ledger.warnings:
                 self._monitor.warn(warning)
         plan = make_plan(inputs, self._spec.options)
         for warning in plan.warnings:
             self._warn(warning)
         if stored is None:
-            self._journal.begin(inputs, self._ledger)
+            self._journal.begin(inputs, self.ledger)
         return plan
 
     def _solve_or_fail(
@@ -180,7 +178,7 @@ class _Run:
             n_subbands = sum(record is not None for record in dealt.records)
             size = n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
             with self._lock:
-                self._ledger.data_bytes += size
+                self.ledger.data_bytes += size
             return result
         raise RunError(
             f"Time slot {slot} lost an agent {MOST_ATTEMPTS} times. {last} Check the agents' logs, "
@@ -195,10 +193,11 @@ class _Run:
             self._report(stage, sum(self._rounds_under_way.values()))
 
     def _report(self, stage: str, rounds: int = 0) -> None:
-        self._monitor.progress(Progress(self._done, self._total, stage, self._rounds + rounds))
+        rounds += self.ledger.rounds
+        self._monitor.progress(Progress(self._done, self._total, stage, rounds))
 
     def _warn(self, warning: str) -> None:
-        warnings = self._ledger.warnings
+        warnings = self.ledger.warnings
         if warning not in warnings:
             warnings.append(warning)
             if len(warnings) <= MOST_WARNINGS:

@@ -12,8 +12,8 @@ from paracal_common.errors import InputError, ParacalError, RunError
 from paracal_common.inputs.patterns import unmatched
 from paracal_common.model.listing import Listing
 from paracal_common.model.problem import Problem
-from paracal_common.solution.whole import index_ranges
 from paracal_common.steps.protocol import Agent
+from paracal_common.text import index_ranges
 
 _POLL_SECONDS = 0.5
 _START_WAIT_SECONDS = 5.0

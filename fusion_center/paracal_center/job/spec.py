@@ -69,6 +69,13 @@ class Ledger:
     data_bytes: int = 0
     """Of the slots that were solved."""
     wire_bytes: int = 0
+    rounds: int = 0
+
+
+class Solved(NamedTuple):
+    slot: int
+    polarisation: int
+    result: SlotResult
 
 
 class Journal:
@@ -78,11 +85,19 @@ class Journal:
         """The inputs as first listed, so that a resumed job has the same plan."""
         return None
 
-    def slots(self) -> Iterator[tuple[int, int, SlotResult]]:
+    def finished(self) -> list[tuple[int, int]]:
+        """The time slots and polarisations that it has, in order."""
+        return []
+
+    def slots(self) -> Iterator[Solved]:
+        """Their results, read one at a time."""
         return iter(())
 
     def begin(self, inputs: Sequence[Listing], ledger: Ledger) -> None:
         pass
 
-    def add(self, slot: int, polarisation: int, result: SlotResult, ledger: Ledger) -> None:
+    def add(self, solved: Solved, ledger: Ledger) -> None:
+        pass
+
+    def discard(self) -> None:
         pass
