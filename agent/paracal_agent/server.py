@@ -10,7 +10,6 @@ from paracal_agent.resources import Resources
 from paracal_agent.servicer import AgentServicer
 from paracal_common.system.cores import available_cores
 from paracal_common.system.settings import ResourceSettings, ServerSettings, setting
-from paracal_common.wire.answering import Timer
 from paracal_common.wire.serving import Server
 from paracal_common.wire.steps import SERVICE
 
@@ -31,26 +30,23 @@ def serve_agent(settings: AgentSettings, folder: Folder) -> None:
     server = Server(settings, SERVICE.full_name)
     resources = Resources(settings.threads or available_cores(), settings.memory_limit)
     agent = LocalAgent(settings.listen, folder, resources)
-    registry, timer = _metrics(agent) if settings.metrics_listen else (None, None)
-    AgentServicer(agent, timer).add_to(server.grpc)
+    if server.metrics:
+        _add_metrics(server.metrics.registry, agent)
+    AgentServicer(agent, server.observe_call).add_to(server.grpc)
 
     def expire_leases() -> None:
         while not server.stopping.wait(1):
             agent.expire(settings.lease)
 
-    server.run(registry, threading.Thread(target=expire_leases, daemon=True).start)
+    server.run(threading.Thread(target=expire_leases, daemon=True).start)
 
 
-def _metrics(agent: LocalAgent) -> tuple["CollectorRegistry", Timer]:
+def _add_metrics(registry: "CollectorRegistry", agent: LocalAgent) -> None:
     from prometheus_client import Gauge
 
-    from paracal_common.wire.metrics import call_timer, new_registry
-
-    registry = new_registry()
     Gauge("paracal_open_solves", "Solves that are open.", registry=registry).set_function(
         lambda: agent.open_solves
     )
     Gauge("paracal_held_bytes", "Covariances in memory.", registry=registry).set_function(
         lambda: agent.resources.held_bytes
     )
-    return registry, call_timer(registry, "paracal_rpc_seconds", "Time taken to answer a call.")

@@ -19,7 +19,7 @@ from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError
 from paracal_common.options import Options
 from paracal_common.wire import chunks
-from paracal_common.wire.answering import Answerer, Timer
+from paracal_common.wire.answering import Answerer, RpcObserver
 from paracal_common.wire.convert import decode, encode, struct_values
 from paracal_common.wire.steps import RELEASE, SERVICE, STEPS, StepRpc
 
@@ -33,9 +33,9 @@ _LONGEST_SOLVE_ID = 256
 
 
 class AgentServicer:
-    def __init__(self, agent: LocalAgent, timer: Timer | None = None) -> None:
+    def __init__(self, agent: LocalAgent, observe: RpcObserver | None = None) -> None:
         self._agent = agent
-        self._answering = Answerer(_CODES, timer)
+        self._answering = Answerer(_CODES, observe)
 
     def add_to(self, server: grpc.Server) -> None:
         work: dict[str, Callable[[Any], Iterator[Any]]] = {

@@ -32,6 +32,8 @@ Reply = TypeVar("Reply")
 
 _CALL_SECONDS = 120.0
 _STREAM_SECONDS = 3600.0
+_DOWNLOAD_SECONDS = 86400.0
+"""A backup may hold terabytes. Pings notice a center that has gone."""
 _FIRST_CONTACT_SECONDS = 5.0
 _ENDED = ("succeeded", "failed", "cancelled")
 _Code = grpc.StatusCode
@@ -95,7 +97,8 @@ class Client:
         return job_from(self._call(self._stub.SubmitJob, request).job)
 
     def get(self, job_id: str) -> Job:
-        return job_from(self._call(self._stub.GetJob, api.GetJobRequest(job_id=job_id)).job)
+        request = api.GetJobRequest(job_id=job_id, all_inputs=True)
+        return job_from(self._call(self._stub.GetJob, request).job)
 
     def jobs(self, state: JobState | None = None, *, page_size: int = 100) -> Iterator[Job]:
         """All jobs, or those in one state, newest first. Pages are fetched as they are needed."""
@@ -134,28 +137,33 @@ class Client:
     def cancel(self, job_id: str) -> Job:
         return job_from(self._call(self._stub.CancelJob, api.CancelJobRequest(job_id=job_id)).job)
 
-    def download(self, job_id: str, output: FileName) -> None:
-        """Write the job's solution file. If that fails, whatever was at `output` stays."""
-        check_output(Path(output))
+    def retry(self, job_id: str) -> Job:
+        """Queue a failed or cancelled job again. It goes on after its finished solves."""
+        return job_from(self._call(self._stub.RetryJob, api.RetryJobRequest(job_id=job_id)).job)
 
-        def fetch(request: api.DownloadSolutionRequest, timeout: float, metadata: Any) -> None:
-            with atomic_output(Path(output)) as scratch, scratch.open("wb") as file:
-                for part in self._stub.DownloadSolution(request, timeout, metadata):
-                    file.write(part.data)
+    def download(self, job_id: str, output: FileName, *, partial: bool = False) -> None:
+        """Write the job's solution file. If that fails, whatever was at `output` stays.
 
-        self._call(fetch, api.DownloadSolutionRequest(job_id=job_id), _STREAM_SECONDS)
+        With `partial`, a job that has not succeeded gives what it has finished, marked as partial.
+        """
+        request = api.DownloadSolutionRequest(job_id=job_id, partial=partial)
+        self._fetch(self._stub.DownloadSolution, request, Path(output))
 
-    def solution(self, job_id: str) -> "Solution":
+    def solution(self, job_id: str, *, partial: bool = False) -> "Solution":
         """The job's solution, in memory."""
         from paracal_common.solution.file import read_solution
 
         with tempfile.TemporaryDirectory(prefix="paracal-") as folder:
-            self.download(job_id, Path(folder, "solution.h5"))
+            self.download(job_id, Path(folder, "solution.h5"), partial=partial)
             return read_solution(Path(folder, "solution.h5"))
 
     def delete(self, job_id: str) -> None:
-        """Forget a job that has ended, and remove its solution from the center."""
+        """Forget a job that has ended, and remove its results from the center."""
         self._call(self._stub.DeleteJob, api.DeleteJobRequest(job_id=job_id))
+
+    def backup(self, output: FileName) -> None:
+        """Write all jobs and their results as a tar archive, which unpacks to a state folder."""
+        self._fetch(self._stub.DownloadBackup, api.DownloadBackupRequest(), Path(output))
 
     def agents(self, *patterns: str, **options: Any) -> list[AgentInfo]:
         """The agents and their files: all, or those that match. `options` say how to read them."""
@@ -172,6 +180,16 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _fetch(self, method: Callable[..., Any], request: Any, output: Path) -> None:
+        check_output(output)
+
+        def fetch(request: Any, timeout: float, metadata: Any) -> None:
+            with atomic_output(output) as scratch, scratch.open("wb") as file:
+                for part in method(request, timeout, metadata):
+                    file.write(part.data)
+
+        self._call(fetch, request, _DOWNLOAD_SECONDS)
 
     def _call(
         self, method: Callable[..., Reply], request: Any, timeout: float = _CALL_SECONDS
@@ -196,7 +214,10 @@ class Client:
                 f"{center} wants its token. Check --token-file or PARACAL_TOKEN."
             ) from None
         if code == _Code.UNIMPLEMENTED:
-            raise RunError(f"{self._address} is not a paracal center. Check --center.") from None
+            raise RunError(
+                f"{self._address} is not a paracal center, or is too old for this call. Check "
+                "--center."
+            ) from None
         if code not in (_Code.UNAVAILABLE, _Code.CANCELLED, _Code.DEADLINE_EXCEEDED):
             raise RunError(f"{center}: {error.details()}") from None
         since = time.monotonic() if since is None else since

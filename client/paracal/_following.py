@@ -19,5 +19,10 @@ def follow(client: Client, job_id: str, monitor: Monitor) -> Job:
     if job.state == "cancelled":
         raise RunError(f"Job {job_id} was cancelled.")
     if job.state == "failed":
-        raise (InputError if job.bad_input else RunError)(job.error)
+        advice = (
+            f" Finished solves are kept ({job.solves_done} of {job.solves_total}): `paracal jobs "
+            f"retry {job_id}` goes on from there, and `paracal jobs download --partial` gets them."
+        )
+        message = f"{job.error}{advice if job.solves_done else ''}"
+        raise (InputError if job.bad_input else RunError)(message)
     return job

@@ -45,6 +45,8 @@ class Job:
     error: str | None
     bad_input: bool
     """Whether `error` is the fault of the inputs or options."""
+    inputs_omitted: int = 0
+    """Names left off the end of an `inputs` of over 4 MiB. `Client.get` leaves none off."""
 
 
 @dataclass(frozen=True)
@@ -105,4 +107,5 @@ def job_from(message: center_pb2.Job) -> Job:
         result=decode(message.result, JobResult) if message.HasField("result") else None,
         error=message.failure.message or None,
         bad_input=message.failure.bad_input,
+        inputs_omitted=message.inputs_omitted,
     )

@@ -95,6 +95,7 @@ KINDS = {
         "a paracal report",
         _starts_like(rb"\s*<!DOCTYPE html>.* calibration: (good|poor)</title>"),
     ),
+    "backup": Kind("a center's backup", _starts_like(rb"paracal-backup\0.{242}ustar")),
     "study": Kind("a paracal study", _starts_like(rb"# The paper's experiments\r?\n")),
     "figure": Kind("a plotted figure", _starts_like(rb"\x89PNG\r\n.*Software\0Matplotlib")),
 }

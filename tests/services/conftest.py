@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -35,3 +37,15 @@ def rig(tmp_path):
 def module_rig(tmp_path_factory):
     with Rig(tmp_path_factory.mktemp("rig")) as rig:
         yield rig
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A 16 MB file system of its own."""
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", disk]
+    if sys.platform != "linux" or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("a tmpfs cannot be mounted here (it takes root on Linux)")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)

@@ -13,8 +13,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import paracal
+from paracal.cli import main
 from paracal.simulation import simulate
 from paracal_common.inputs.readers.observation_file import write_observation
 
@@ -58,6 +60,13 @@ def run(*arguments, env=None, **settings):
         env=os.environ | (env or {}),
         **settings,
     )
+
+
+def command(capsys, *arguments):
+    """Run a command in this process, which is quicker. Return its status, output and messages."""
+    with pytest.raises(SystemExit) as stopped:
+        main(list(map(str, arguments)))
+    return stopped.value.code, *capsys.readouterr()
 
 
 def until(condition, seconds=PATIENCE):
@@ -115,6 +124,11 @@ class Service:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def peak_bytes(self):
+        """Most memory that it has had resident. Linux only."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)

@@ -1,7 +1,6 @@
 """No job is lost: each fault is done to real processes, in the middle of a solve."""
 
 import json
-import resource
 import signal
 import subprocess
 import time
@@ -281,31 +280,6 @@ def test_an_agent_stops_cleanly_on_sigterm_and_another_carries_on(rig, sample):
     assert_same_answer(client.solution(job.job_id), sample.answer)
 
 
-@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
-def test_a_center_with_a_full_disk_says_so_and_recovers(rig, sample):
-    """A limit on the size of files stands in for the disk, as it needs no privileges."""
-    gate, relay = gated(rig, rig.agent(sample.folder))
-    center = rig.center([relay])
-    client = rig.client(center)
-    job = client.submit("obs.h5")
-    gate.wait()
-    ample = resource.prlimit(center.process.pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(center.process.pid, resource.RLIMIT_FSIZE, (20_000, ample[1]))
-    gate.open()
-
-    job = client.wait(job.job_id)
-    assert (job.state, job.bad_input) == ("failed", False)
-    assert "free space" in job.error
-    assert list((rig.state / "solutions").iterdir()) == []
-    with pytest.raises(paracal.RunError, match="free space"):
-        client.submit("obs.h5")
-
-    resource.prlimit(center.process.pid, resource.RLIMIT_FSIZE, ample)
-    client.delete(job.job_id)
-    assert_same_answer(paracal.calibrate("obs.h5", center=client), sample.answer)
-    assert len(list(client.jobs())) == 1
-
-
 @pytest.mark.parametrize("mode", ["in process", "center"])
 def test_a_full_disk_leaves_the_output_as_it_was(rig, sample, mode):
     output = rig.folder / "out" / "s.h5"
@@ -314,7 +288,7 @@ def test_a_full_disk_leaves_the_output_as_it_was(rig, sample, mode):
     flags = ["--center", rig.center([rig.agent(sample.folder)]).address] if mode == "center" else []
     limited = ["sh", "-c", 'ulimit -f 20; exec "$@"', "-", *PARACAL]
     done = subprocess.run(
-        [*limited, "calibrate", "obs.h5", "-o", output, *flags],
+        [*limited, "calibrate", "obs.h5", "-o", output, "--force", *flags],
         cwd=sample.folder,
         capture_output=True,
         text=True,

@@ -145,7 +145,7 @@ def test_deleting_a_job_removes_its_solution(network):
 
 def test_a_damaged_solution_is_not_passed_on(network, tmp_path):
     job_id = finished(network, select_times="0").job_id
-    (path,) = network.rig.state.rglob(f"{job_id}*")
+    (path,) = network.rig.state.rglob(f"{job_id}.h5")
     path.write_bytes(path.read_bytes()[:1000])
     with pytest.raises(paracal.RunError, match="missing or damaged"):
         network.client.download(job_id, tmp_path / "s.h5")

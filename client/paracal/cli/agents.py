@@ -7,10 +7,11 @@ from typing import Annotated
 
 import typer
 
-from paracal._jobs import HeldFile
+from paracal._jobs import AgentInfo, HeldFile
 from paracal.cli._connection import Connection
 from paracal.cli._flags import with_options
 from paracal.cli._terminal import print_table
+from paracal_common.errors import RunError
 from paracal_common.read_options import ReadOptions
 from paracal_common.system.printable import printable
 
@@ -28,12 +29,21 @@ def command(
     options: ReadOptions,
     connection: Connection,
 ) -> None:
-    """List a center's agents, whether they answer, and the files that they hold."""
+    """List a center's agents, whether they answer, and the files that they hold.
+
+    Exit 1 if none answers.
+    """
     with connection.client() as client:
         agents = client.agents(*patterns or (), **options.model_dump(exclude_unset=True))
     if as_json:
         print(json.dumps([asdict(agent) for agent in agents]))
-        return
+    else:
+        _print(agents)
+    if all(agent.status is None for agent in agents):
+        raise RunError("No agent answers. Check that they run, and the center's --agent.")
+
+
+def _print(agents: list[AgentInfo]) -> None:
     for agent in agents:
         if (status := agent.status) is None:
             print(printable(f"{agent.name}: {agent.problem}"))

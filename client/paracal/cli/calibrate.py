@@ -14,8 +14,10 @@ from typing import Annotated
 import typer
 
 from paracal._calibrate import run_calibration
+from paracal._outputs import check_output
 from paracal.cli._connection import Connection
 from paracal.cli._flags import with_options
+from paracal.cli._force import Force
 from paracal.cli._progress import progress_display
 from paracal.cli._terminal import counted
 from paracal_common.options import Options
@@ -50,6 +52,7 @@ def command(
         bool,
         typer.Option("--allow-partial", help="With --center: finish without a lost agent's data."),
     ] = False,
+    force: Force = False,
     options: Options,
     resources: ResourceSettings,
     connection: Connection,
@@ -61,6 +64,7 @@ def command(
     # A flag wins over a variable.
     overruled = agents is not None and connection.center == os.environ.get("PARACAL_CENTER")
     remote = connection.center is not None and not overruled
+    check_output(output, "solution", force, () if remote else inputs)
     with (
         _tidy_on_sigterm(),
         connection.client() if remote else nullcontext() as client,

@@ -27,5 +27,5 @@ def command(
         except grpc.RpcError as error:
             raise RunError(f"{address} does not answer ({cause_of(error)}).") from None
     if reply.status != health_pb2.HealthCheckResponse.SERVING:
-        raise RunError(f"{address} is not serving.")
+        raise RunError(f"{address} is not serving. Its log says why, such as a full disk.")
     print("serving")

@@ -12,10 +12,12 @@ import typer
 
 from paracal._following import follow
 from paracal._jobs import Job
+from paracal._outputs import check_output
 from paracal.cli._connection import Connection
 from paracal.cli._flags import with_options
+from paracal.cli._force import Force
 from paracal.cli._progress import progress_display
-from paracal.cli._terminal import print_table
+from paracal.cli._terminal import print_table, say
 from paracal_common.options import Options
 
 command = typer.Typer(
@@ -87,7 +89,7 @@ def list_jobs(
             job.result.verdict if job.result else "-",
             f"{job.solves_done}/{job.solves_total}",
             _moment(job.created),
-            job.inputs[0] + (f" and {len(job.inputs) - 1} more" if job.inputs[1:] else ""),
+            _inputs(job, most=1),
         )
         for job in jobs
     ]
@@ -114,17 +116,55 @@ def cancel(*, job_id: JobId, as_json: AsJson = False, connection: Connection) ->
 
 @command.command()
 @connected
+def retry(*, job_id: JobId, as_json: AsJson = False, connection: Connection) -> None:
+    """Queue a failed or cancelled job again. It goes on after its finished solves."""
+    with connection.client() as client:
+        _show(client.retry(job_id), as_json)
+
+
+@command.command()
+@connected
 def download(
     *,
     job_id: JobId,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The solution file to write.")
     ],
+    partial: Annotated[
+        bool,
+        typer.Option("--partial", help="If the job has not succeeded, fetch its finished solves."),
+    ] = False,
+    force: Force = False,
     connection: Connection,
 ) -> None:
-    """Fetch a job's solution."""
+    """Fetch a job's solution. Exit 3 if what was written is partial."""
+    check_output(output, "solution", force)
     with connection.client() as client:
-        client.download(job_id, output)
+        client.download(job_id, output, partial=partial)
+    if partial:
+        from paracal_common.solution.file import solution_outline
+
+        with solution_outline(output) as solution:
+            reason = solution.reasons[0] if solution.partial else None
+        if reason:
+            say(f"warning: {output}: {reason}")
+            raise typer.Exit(3)
+
+
+@command.command()
+@connected
+def backup(
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The tar archive to write.")
+    ],
+    force: Force = False,
+    connection: Connection,
+) -> None:
+    """Save all jobs and their results. To restore, unpack the archive into a new state folder."""
+    check_output(output, "backup", force)
+    with connection.client() as client:
+        client.backup(output)
 
 
 @command.command()
@@ -134,7 +174,7 @@ def delete(
     job_ids: Annotated[list[str], typer.Argument(metavar="JOB", help="The jobs' ids.")],
     connection: Connection,
 ) -> None:
-    """Forget jobs that have ended, and remove their solutions."""
+    """Forget jobs that have ended, and remove their results."""
     with connection.client() as client:
         for job_id in job_ids:
             client.delete(job_id)
@@ -142,6 +182,11 @@ def delete(
 
 def _json(value: Any) -> str:
     return json.dumps(value, default=datetime.isoformat)
+
+
+def _inputs(job: Job, most: int) -> str:
+    more = len(job.inputs[most:]) + job.inputs_omitted
+    return " ".join(job.inputs[:most]) + (f" and {more} more" if more else "")
 
 
 def _moment(moment: datetime | None) -> str:
@@ -158,7 +203,7 @@ def _show(job: Job, as_json: bool) -> None:
 def _rows(job: Job) -> Iterator[tuple[str, str]]:
     yield "job", job.job_id
     yield "state", job.state + (f" ({job.stage})" if job.stage else "")
-    yield "inputs", " ".join(job.inputs)
+    yield "inputs", _inputs(job, most=len(job.inputs))
     if job.options:
         yield "options", json.dumps(job.options, sort_keys=True, ensure_ascii=False)
     yield "created", _moment(job.created)

@@ -9,7 +9,13 @@ import numpy as np
 from paracal_common import limits
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Site, Station
-from paracal_common.solution.layout import EXTRA_ARRAYS, SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS, Column
+from paracal_common.solution.layout import (
+    EXTRA_ARRAYS,
+    SLOT_ARRAYS,
+    SLOT_FIGURES,
+    SOURCE_ARRAYS,
+    Column,
+)
 from paracal_common.solution.slot_result import SkyImages
 from paracal_common.solution.whole import Slots, Solution, Sources
 

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from paracal_common.arrays import Array
 from paracal_common.solution.layout import SLOT_ARRAYS
 from paracal_common.solution.slot_result import SlotResult
 from paracal_common.solution.writing import FaultCodes, chunk_shape, put
@@ -24,10 +25,10 @@ class SlotWriter:
         self._last = (-1, -1)
         self._residuals = file.create_group("slots/residuals", track_order=True)
         self._rows: dict[str, h5py.Dataset] = {}
-        self._counts: dict[str, Any] = {}
+        self._counts: dict[str, Array] = {}
         self.datasets: dict[str, Any] = {}
         for name, column in SLOT_ARRAYS.items():
-            blank = np.array(column.blank, column.dtype)
+            blank: Array = np.array(column.blank, column.dtype)
             blank = self._faults.encode(blank) if column.dtype is object else blank
             shape = column.shape(sizes)
             self.datasets[name] = file.create_dataset(
@@ -45,7 +46,7 @@ class SlotWriter:
             raise ValueError(f"slot {at} comes after slot {self._last}")
         self._last = at
         for name, column in SLOT_ARRAYS.items():
-            values = np.asarray(getattr(result, name), column.dtype)
+            values: Array = np.asarray(getattr(result, name), column.dtype)
             self.datasets[name][at] = (
                 self._faults.encode(values) if column.dtype is object else values
             )

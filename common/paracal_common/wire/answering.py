@@ -1,4 +1,4 @@
-"""What every RPC handler shares: errors become status codes, and calls are timed."""
+"""What every RPC handler shares: errors become status codes, and calls are counted."""
 
 import logging
 import time
@@ -11,39 +11,46 @@ from paracal_common.errors import InputError, ParacalError
 
 logger = logging.getLogger(__name__)
 
-Timer = Callable[[str, float], None]
-"""Is told a method's name and the seconds that a call took."""
+RpcObserver = Callable[[str, grpc.StatusCode, float], None]
+"""Is told a method's name, how a call ended, and the seconds that it took."""
 
 _MOST_DETAIL_BYTES = 2000
 """Details travel in headers, where gRPC allows 8 KiB and may triple each byte."""
 
 
 class Answerer:
-    def __init__(self, codes: Mapping[type[Exception], grpc.StatusCode], timer: Timer | None):
+    def __init__(
+        self, codes: Mapping[type[Exception], grpc.StatusCode], observe: RpcObserver | None
+    ):
         """The first of `codes` that fits an error is used."""
         self._codes = {
             **codes,
             InputError: grpc.StatusCode.INVALID_ARGUMENT,
             ParacalError: grpc.StatusCode.FAILED_PRECONDITION,
         }
-        self._timer = timer
+        self._observe = observe
 
     @contextmanager
     def __call__(self, method: str, context: grpc.ServicerContext) -> Iterator[None]:
-        started = time.perf_counter()
+        started, code = time.perf_counter(), grpc.StatusCode.CANCELLED  # if a stream is dropped
         try:
             yield
-        except MemoryError:
-            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "Out of memory. Set --memory-limit.")
-        except ParacalError as error:
-            code = next(code for kind, code in self._codes.items() if isinstance(error, kind))
-            context.abort(code, shortened(str(error)))
+            code = grpc.StatusCode.OK
         except Exception as error:
-            logger.exception("%s failed", method)
-            context.abort(grpc.StatusCode.INTERNAL, shortened(f"Unexpected error: {error!r}"))
+            code, message = self._status(method, error)
+            context.abort(code, shortened(message))
         finally:
-            if self._timer is not None:
-                self._timer(method, time.perf_counter() - started)
+            if self._observe is not None:
+                self._observe(method, code, time.perf_counter() - started)
+
+    def _status(self, method: str, error: Exception) -> tuple[grpc.StatusCode, str]:
+        if isinstance(error, MemoryError):
+            return grpc.StatusCode.RESOURCE_EXHAUSTED, "Out of memory. Set --memory-limit."
+        for kind, code in self._codes.items():
+            if isinstance(error, kind):
+                return code, str(error)
+        logger.error("%s failed", method, exc_info=error)
+        return grpc.StatusCode.INTERNAL, f"Unexpected error: {error!r}"
 
 
 def shortened(text: str) -> str:

@@ -7,7 +7,7 @@ from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
-from google.protobuf import json_format
+from google.protobuf import struct_pb2
 from google.protobuf.struct_pb2 import Struct
 from pydantic import BaseModel
 
@@ -21,6 +21,8 @@ Value = TypeVar("Value")
 _DTYPES = {np.dtype(code).name: np.dtype(code).newbyteorder("<") for code in "?bBhHiIqQefdFD"}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _MAX_AXES = 8
+_EXACT_WHOLE = 2**53
+"""Past this a double is always whole, and stands for no one integer."""
 
 
 class Field(NamedTuple):
@@ -132,8 +134,23 @@ def model_struct(model: BaseModel) -> Struct:
 
 
 def struct_values(struct: Struct) -> dict[str, Any]:
-    """A Struct as plain values."""
-    try:
-        return json_format.MessageToDict(struct)
-    except (ValueError, json_format.Error):
-        raise InputError("An option is not a finite number.") from None
+    """A Struct as plain values. Its only numbers are doubles, so whole ones become integers."""
+    return {name: _plain(name, value) for name, value in struct.fields.items()}
+
+
+def _plain(option: str, value: struct_pb2.Value) -> Any:
+    match value.WhichOneof("kind"):
+        case "number_value":
+            number = value.number_value
+            if not math.isfinite(number):
+                raise InputError(f"{option[:80]}: is not a finite number.")
+            return int(number) if number.is_integer() and abs(number) <= _EXACT_WHOLE else number
+        case "string_value":
+            return value.string_value
+        case "bool_value":
+            return value.bool_value
+        case "list_value":
+            return [_plain(option, item) for item in value.list_value.values]
+        case "struct_value":
+            return {key: _plain(option, item) for key, item in value.struct_value.fields.items()}
+    return None

@@ -1,10 +1,13 @@
 """TLS and tokens, for servers and for their clients."""
 
 import hmac
+import logging
 import os
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,9 @@ import grpc
 from paracal_common.errors import InputError
 from paracal_common.system.settings import ClientSettings, ServerSettings
 from paracal_common.wire.addresses import Address
+from paracal_common.wire.expiry import valid_until
+
+logger = logging.getLogger(__name__)
 
 _SHORTEST_TOKEN = 16
 _HEALTH_CHECK = "/grpc.health.v1.Health/Check"
@@ -84,12 +90,21 @@ def server_credentials(
     )
 
 
+def certificate_expiry(settings: ServerSettings) -> dict[Path, datetime]:
+    """When each certificate file that a service uses expires."""
+    authorities = [settings.tls_client_ca]
+    if isinstance(settings, ClientSettings):
+        authorities.append(settings.tls_ca)
+    ends = {path: valid_until(path, authorities=True) for path in authorities if path}
+    return ends | ({settings.tls_cert: valid_until(settings.tls_cert)} if settings.tls_cert else {})
+
+
 class TokenCheck(grpc.ServerInterceptor):
     """Turns away calls without the token, before their requests are read."""
 
-    def __init__(self, token: str) -> None:
+    def __init__(self, token: str, on_refusal: Callable[[], None]) -> None:
         self._expected = f"Bearer {token}".encode()
-        self._refusal: Any = grpc.stream_stream_rpc_method_handler(self._refuse)
+        self._on_refusal = on_refusal
 
     def intercept_service(
         self, continuation: Callable[[grpc.HandlerCallDetails], Any], handler_call_details: Any
@@ -98,10 +113,16 @@ class TokenCheck(grpc.ServerInterceptor):
         admitted = hmac.compare_digest(given.encode(errors="replace"), self._expected)
         if admitted or handler_call_details.method == _HEALTH_CHECK:
             return continuation(handler_call_details)
-        return self._refusal
+        fault = "a wrong token" if given else "no token"
+        refuse = partial(self._refuse, handler_call_details.method, fault)
+        return grpc.stream_stream_rpc_method_handler(refuse)
 
-    @staticmethod
-    def _refuse(_requests: Any, context: grpc.ServicerContext) -> Any:
+    def _refuse(
+        self, method: str, fault: str, _requests: Any, context: grpc.ServicerContext
+    ) -> Any:
+        # What was sent is never logged: it may be the right token with a slip in it.
+        logger.warning("refused %.100s from %s: %s", method, context.peer(), fault)
+        self._on_refusal()
         context.abort(grpc.StatusCode.UNAUTHENTICATED, "The token is missing or wrong.")
 
 
@@ -128,6 +149,7 @@ def _identity(certificate: Path | None, key: Path | None) -> tuple[bytes, bytes]
         raise InputError(
             f"{certificate} and {key}: not a PEM certificate and its own, unencrypted key."
         ) from None
+    valid_until(certificate)
     return pair
 
 
@@ -137,4 +159,5 @@ def _authority(path: Path) -> bytes:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
     except ssl.SSLError:
         raise InputError(f"{path}: holds no PEM certificate. Give the authority's.") from None
+    valid_until(path, authorities=True)
     return content

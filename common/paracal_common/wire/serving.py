@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING
 
 import grpc
@@ -18,14 +19,26 @@ from paracal_common.limits import MAX_MESSAGE_BYTES
 from paracal_common.system.printable import printable
 from paracal_common.system.settings import ServerSettings
 from paracal_common.wire.addresses import Address, parse_address
-from paracal_common.wire.security import TokenCheck, configured_token, server_credentials
+from paracal_common.wire.expiry import expired
+from paracal_common.wire.security import (
+    TokenCheck,
+    certificate_expiry,
+    configured_token,
+    server_credentials,
+)
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
+    from paracal_common.wire.metrics import ServiceMetrics
+
 logger = logging.getLogger(__name__)
 
 MOST_CALLS = 512
+ALIVE = "alive"
+"""The health service that serves even in trouble, for probes that would restart or hide a pod."""
+_EXPIRY_NOTICE = timedelta(days=14)
+"""Time enough to renew a certificate, even over a holiday."""
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # or a second server on the port would silently take half the calls
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -52,9 +65,17 @@ class Server:
         self._address = parse_address(settings.listen, "--listen")
         self.token = configured_token(settings.token_file)
         self._credentials = server_credentials(settings, self._address, self.token)
+        self._expiry = certificate_expiry(settings)
+        self.metrics: ServiceMetrics | None = None
+        if settings.metrics_listen:
+            from paracal_common.wire import metrics
+
+            self.metrics = metrics.ServiceMetrics(self._expiry)
+        self.trouble: str | None = None
+        """Set this to why the service cannot do its work. Health checks then fail."""
         self.grpc = grpc.server(
             ThreadPoolExecutor(MOST_CALLS, "rpc"),
-            interceptors=[TokenCheck(self.token)] if self.token else [],
+            interceptors=[TokenCheck(self.token, self._count_refusal)] if self.token else [],
             options=_OPTIONS,
             maximum_concurrent_rpcs=MOST_CALLS,
         )
@@ -65,15 +86,21 @@ class Server:
         )
         logging.basicConfig(level=settings.log_level.upper(), handlers=[handler])
 
+    def observe_call(self, method: str, code: grpc.StatusCode, seconds: float) -> None:
+        if self.metrics:
+            self.metrics.observe_call(method, code, seconds)
+
     def run(
         self,
-        metrics: "CollectorRegistry | None",
         on_start: Callable[[], None],
         on_stop: Callable[[], None] = lambda: None,
     ) -> None:
         """Serve until SIGTERM or SIGINT. The address goes to standard output once it is ready."""
         settings, checks = self._settings, health.HealthServicer()
-        checks.set(self._service, health_pb2.HealthCheckResponse.SERVING)
+        checks.set(ALIVE, health_pb2.HealthCheckResponse.SERVING)
+        for path, end in self._expiry.items():
+            if end - datetime.now(UTC) < _EXPIRY_NOTICE:
+                logger.warning("%s: the certificate expires on %s UTC", path, f"{end:%F %R}")
         health_pb2_grpc.add_HealthServicer_to_server(checks, self.grpc)
         reflection.enable_server_reflection(
             [self._service, health.SERVICE_NAME, reflection.SERVICE_NAME], self.grpc
@@ -85,13 +112,15 @@ class Server:
             health_pb2_grpc.add_HealthServicer_to_server(checks, servers[-1])
             where = parse_address(settings.health_listen, "--health-listen")
             logger.info("health checks on %s", _bind(servers[-1], where, None))
-        if settings.metrics_listen and metrics is not None:
-            _serve_metrics(parse_address(settings.metrics_listen, "--metrics-listen"), metrics)
+        if settings.metrics_listen and self.metrics:
+            where = parse_address(settings.metrics_listen, "--metrics-listen")
+            _serve_metrics(where, self.metrics.registry)
         # A handler may interrupt the main thread anywhere, so it must take no lock.
         signals: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda caught, _: signals.append(caught))
         on_start()
+        self._report(checks, trouble := self._trouble())
         for server in servers:
             server.start()
         if self._credentials is None and not address.is_loopback:
@@ -99,6 +128,10 @@ class Server:
         print(f"listening on {address}", flush=True)
         while not signals:
             time.sleep(0.05)
+            if (latest := self._trouble()) != trouble:
+                self._report(checks, trouble := latest)
+                if trouble is None:
+                    logger.info("serving again")
 
         logger.info("stopping")
         self.stopping.set()
@@ -110,6 +143,24 @@ class Server:
             event.wait(max(deadline - time.monotonic(), 0))
         logger.info("stopped")
         sys.stderr.flush()
+
+    def _trouble(self) -> str | None:
+        now = datetime.now(UTC)
+        lapsed = (expired(path, end) for path, end in self._expiry.items() if end < now)
+        return next(lapsed, self.trouble)
+
+    def _report(self, checks: health.HealthServicer, trouble: str | None) -> None:
+        status = health_pb2.HealthCheckResponse
+        for service in ("", self._service):
+            checks.set(service, status.NOT_SERVING if trouble else status.SERVING)
+        if self.metrics:
+            self.metrics.serving.set(not trouble)
+        if trouble:
+            logger.error("not serving: %s", trouble)
+
+    def _count_refusal(self) -> None:
+        if self.metrics:
+            self.metrics.count_call(grpc.StatusCode.UNAUTHENTICATED)
 
 
 def _bind(

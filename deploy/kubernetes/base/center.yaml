@@ -66,17 +66,18 @@ spec:
             - {name: grpc, containerPort: 7400}
             - {name: health, containerPort: 7410}
             - {name: metrics, containerPort: 7420}
-          # gRPC probes cannot speak TLS, so they have a port that serves nothing else.
+          # gRPC probes cannot speak TLS, so they have a port that serves nothing else. They ask
+          # for `alive`, because a center with a full disk must stay in reach to delete jobs.
           startupProbe:
-            grpc: {port: 7410}
+            grpc: {port: 7410, service: alive}
             periodSeconds: 2
             failureThreshold: 60
           readinessProbe:
-            grpc: {port: 7410}
+            grpc: {port: 7410, service: alive}
             periodSeconds: 5
             timeoutSeconds: 5
           livenessProbe:
-            grpc: {port: 7410}
+            grpc: {port: 7410, service: alive}
             periodSeconds: 10
             timeoutSeconds: 10
           resources:

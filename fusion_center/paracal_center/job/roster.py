@@ -112,7 +112,7 @@ class Roster:
             elif orphans:
                 raise RunError(
                     f"{self._orphaned(problem, orphans)} Gave up after {self._spec.agent_wait:g} "
-                    "s. Bring the data back and calibrate again, or pass --allow-partial."
+                    "s. Bring the data back and try again, or pass --allow-partial."
                 )
         if orphans and not any(dealt):
             raise NobodyHoldsError(self._orphaned(problem, orphans))

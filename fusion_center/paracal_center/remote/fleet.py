@@ -3,12 +3,15 @@
 import socket
 import threading
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NoReturn, Self
 
+from paracal_api.v1 import center_pb2
 from paracal_center.remote.agent import CallObserver, RemoteAgent
 from paracal_common.agent_errors import AgentLostError
-from paracal_common.errors import RunError
+from paracal_common.errors import ParacalError, RunError
+from paracal_common.options import Options
 from paracal_common.wire.addresses import Address
 from paracal_common.wire.channels import open_channel
 from paracal_common.wire.security import Caller
@@ -117,3 +120,21 @@ class RemoteFleet:
         while not self._closed.wait(_RENEWAL_SECONDS):
             for stub in self._stubs.copy().values():
                 stub.renew_leases()
+
+
+def ask_agents(
+    network: Network, patterns: Sequence[str], options: Options
+) -> list[center_pb2.Agent]:
+    """Each agent's status with the files that match, or why it does not answer."""
+
+    def ask(agent: RemoteAgent | AbsentAgent) -> center_pb2.Agent:
+        try:
+            return center_pb2.Agent(name=agent.name, status=agent.status(patterns, options))
+        except ParacalError as error:
+            problem = str(error).removeprefix(f"Agent {agent.name} ")
+            return center_pb2.Agent(name=agent.name, problem=problem)
+
+    with RemoteFleet(network) as fleet:
+        agents = fleet.agents()
+        with ThreadPoolExecutor(len(agents), "status") as pool:
+            return list(pool.map(ask, agents))

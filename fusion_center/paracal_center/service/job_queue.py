@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from paracal_api.v1.center_pb2 import Job, JobState, SubmitJobRequest
 from paracal_center.service.metrics import Metrics
+from paracal_center.service.reply_size import fit_job
 from paracal_center.service.store import ACTIVE, Store, StoreError
 from paracal_common.errors import InputError, RunError
 
@@ -48,6 +49,8 @@ class JobQueue:
         self._live = {job.job_id: job for job in store.active_jobs()}
         """Also holds an ended job whose end could not be stored."""
         self._waiting = deque(self._live)
+        self._taken: set[str] = set()
+        """Jobs that a thread still works on, though they may have been cancelled or retried."""
         for job in self._live.values():
             job.state = QUEUED
             with suppress(StoreError):  # on a full disk, the center must start to delete jobs
@@ -64,10 +67,7 @@ class JobQueue:
                         "inputs or options. Use a new id."
                     )
                 return self.get(earlier)
-            if len(self._waiting) >= self._most_queued:
-                raise QueueFullError(
-                    f"The queue is at its limit of {self._most_queued} jobs. Submit again later."
-                )
+            self._check_length()
             job = Job(
                 job_id=secrets.token_hex(8),
                 state=QUEUED,
@@ -80,7 +80,7 @@ class JobQueue:
                 if "text" in option.struct_value.fields:
                     del option.struct_value.fields["text"]
             job.create_time.GetCurrentTime()
-            job = _copy(job)
+            job = _copy(fit_job(job))
             self._store.insert(job, request)
             self._live[job.job_id] = job
             self._waiting.append(job.job_id)
@@ -116,22 +116,50 @@ class JobQueue:
                 raise WrongStateError(f"Job {job_id} has {state_name(job.state)} already.")
             return job
 
-    def delete(self, job_id: str) -> None:
+    def retry(self, job_id: str) -> Job:
+        """Queue a failed or cancelled job again. One that is under way is left as it is."""
+        with self._changed:
+            job = self.get(job_id)
+            if job.state in ACTIVE:
+                return job
+            if job.HasField("result"):
+                raise WrongStateError(f"Job {job_id} has succeeded, so there is nothing to retry.")
+            self._check_length()
+            journal = self._store.journal(job_id)
+            if job_id not in self._taken and not journal.finished():
+                journal.discard()  # nothing ties it to its inputs as they were, so list them anew
+            job.state = QUEUED
+            job.ClearField("failure")
+            job.ClearField("end_time")
+            self._store.forgive_starts(job_id)
+            self._store.update(job)
+            self._live[job_id] = job
+            self._waiting.append(job_id)
+            self._changed.notify_all()
+            logger.info("job %s: queued again", job_id)
+            return _copy(job)
+
+    def delete(self, job_id: str, note: str = "deleted") -> None:
         with self._changed:
             job = self.get(job_id)
             if job.state in ACTIVE:
                 raise WrongStateError(f"Job {job_id} is {state_name(job.state)}. Cancel it first.")
             self._store.delete(job_id)
             self._live.pop(job_id, None)
-        logger.info("job %s: deleted", job_id)
+        logger.info("job %s: %s", job_id, note)
 
     def take(self) -> str | None:
         """Wait for a job and mark it running. None once the queue is closed."""
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting or self._closed)
-            if self._closed:
+            while not self._closed:
+                if job_id := next((each for each in self._waiting if each not in self._taken), ""):
+                    break
+                self._changed.wait()
+            else:
                 return None
-            job = self._live[self._waiting.popleft()]
+            self._waiting.remove(job_id)
+            self._taken.add(job_id)
+            job = self._live[job_id]
             job.state = RUNNING
             del job.warnings[:]
             if not job.HasField("start_time"):
@@ -142,6 +170,15 @@ class JobQueue:
                 logger.error("job %s: %s", job.job_id, error)
             self._changed.notify_all()
             return job.job_id
+
+    def release(self, job_id: str) -> None:
+        """Say that the thread which took a job has let go of it."""
+        with self._changed:
+            with suppress(StoreError):
+                if self._store.job(job_id) is None:  # deleted while the thread still wrote
+                    self._store.journal(job_id).discard()
+            self._taken.remove(job_id)
+            self._changed.notify_all()
 
     def edit(self, job_id: str, change: Callable[[Job], object]) -> bool:
         """Change a running job in memory. False if it should stop instead."""
@@ -176,6 +213,12 @@ class JobQueue:
             self._closed = True
             self._changed.notify_all()
 
+    def _check_length(self) -> None:
+        if len(self._waiting) >= self._most_queued:
+            raise QueueFullError(
+                f"The queue is at its limit of {self._most_queued} jobs. Submit again later."
+            )
+
     def _finish(self, job: Job) -> None:
         job.end_time.GetCurrentTime()
         job.progress.stage = ""
@@ -185,6 +228,8 @@ class JobQueue:
 
     def _announce_end(self, job: Job) -> None:
         self._metrics.ended.labels(state_name(job.state)).inc()
+        if job.HasField("result"):
+            self._metrics.verdicts.labels(job.result.verdict).inc()
         self._changed.notify_all()
         detail = job.failure.message or job.result.verdict
         logger.info("job %s: %s%s", job.job_id, state_name(job.state), detail and f": {detail}")

@@ -1,62 +1,136 @@
-"""A running job's inputs and finished slots, kept in the store so that it can resume."""
+"""A job's inputs and finished slots, kept until it succeeds so that it can resume or be retried.
 
+They are plain files, since removing a file needs no room on a full disk. Each is a line of JSON
+that holds the ledger as it then stood, followed by the inputs or by one slot.
+"""
+
+import hashlib
 import json
+import logging
+import shutil
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, fields
 from importlib.metadata import version
+from pathlib import Path
+
+from google.protobuf.message import DecodeError
 
 from paracal_api.v1 import inputs_pb2
-from paracal_center.job.spec import Journal, Ledger
+from paracal_center.job.spec import Journal, Ledger, Solved
+from paracal_center.service.disk import LEAST_FREE_BYTES, Disk
 from paracal_center.service.slot_bytes import decode_slot, encode_slot
-from paracal_center.service.store import Store
+from paracal_common.errors import ParacalError, RunError
 from paracal_common.model.listing import Listing
-from paracal_common.solution.slot_result import SlotResult
+from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
+from paracal_common.system.atomic import atomic_output
 from paracal_common.wire.convert import decode, encode
 
-_RELEASE = version("paracal")
+logger = logging.getLogger(__name__)
+
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, DecodeError, ParacalError)
+
+
+def _maker() -> str:
+    """Names this release and the shape of what it keeps, which may differ between its builds."""
+    kept = (Ledger, Listing, SlotResult, FittedSources, SkyImages)
+    names = [field.name for kind in kept for field in fields(kind)]
+    shape = repr(names).encode() + inputs_pb2.DESCRIPTOR.serialized_pb
+    return f"{version('paracal')}+{hashlib.sha256(shape).hexdigest()[:12]}"
+
+
+_MAKER = _maker()
 
 
 class StoredJournal(Journal):
-    def __init__(self, store: Store, job_id: str) -> None:
-        self._store, self._job_id = store, job_id
+    """One thread writes it. Others may read it meanwhile, each through an object of its own."""
+
+    def __init__(self, folder: Path, disk: Disk) -> None:
+        self._folder, self._disk = folder, disk
+        self._inputs = folder / "inputs"
+        self._slot_bytes = 0
 
     def load(self) -> tuple[list[Listing], Ledger] | None:
-        rows, job_id = self._store.rows, self._job_id
-        # After an upgrade the job starts again, so that one release makes the whole solution.
-        rows("DELETE FROM runs WHERE job_id = ? AND release != ?", job_id, _RELEASE)
-        ledgers = rows("SELECT ledger FROM runs WHERE job_id = ?", job_id)
-        if not ledgers:
+        """None also after an upgrade: the job starts again, so that one release solves it all."""
+        try:
+            with self._inputs.open("rb") as file:
+                header = json.loads(file.readline())
+                if header["maker"] != _MAKER:
+                    return None
+                messages = [inputs_pb2.Listing.FromString(file.read(n)) for n in header["sizes"]]
+            inputs = [decode(message, Listing) for message in messages]
+            ledger = Ledger(**header["ledger"])
+        except _DAMAGE:
             return None
-        listings = rows("SELECT listing FROM listings WHERE job_id = ? ORDER BY place", job_id)
-        inputs = [decode(inputs_pb2.Listing.FromString(data), Listing) for (data,) in listings]
-        return inputs, Ledger(**json.loads(ledgers[0][0]))
+        # The ledger only gathers, so the one with the most time on it is the latest.
+        for at in self.finished():
+            with suppress(*_DAMAGE), self._path(*at).open("rb") as file:
+                later = Ledger(**json.loads(file.readline())["ledger"])
+                ledger = max(later, ledger, key=lambda each: each.solve_seconds)
+        return inputs, ledger
 
-    def slots(self) -> Iterator[tuple[int, int, SlotResult]]:
-        rows = self._store.rows
-        for row, slot, polarisation in rows(
-            "SELECT rowid, slot, polarisation FROM slots WHERE job_id = ?", self._job_id
-        ):
-            for (result,) in rows("SELECT result FROM slots WHERE rowid = ?", row):
-                yield slot, polarisation, decode_slot(result)
+    def finished(self) -> list[tuple[int, int]]:
+        try:
+            names = [path.stem.split("-") for path in self._folder.glob("[0-9]*-[0-9].slot")]
+        except OSError:  # removed meanwhile
+            return []
+        return sorted((int(slot), int(polarisation)) for slot, polarisation in names)
+
+    def slots(self) -> Iterator[Solved]:
+        """A slot that is damaged is removed, so that a retry solves it again."""
+        for at in self.finished():
+            path = self._path(*at)
+            try:
+                result = decode_slot(path.read_bytes().partition(b"\n")[2])
+            except OSError as error:
+                logger.warning("%s: cannot be read (%s)", path, error.strerror)
+            except RunError as error:
+                logger.warning("%s: %s", path, error)
+                with suppress(OSError):
+                    path.unlink()
+            else:
+                yield Solved(*at, result)
 
     def begin(self, inputs: Sequence[Listing], ledger: Ledger) -> None:
-        listings = [
-            (self._job_id, place, encode(listing, inputs_pb2.Listing()).SerializeToString())
-            for place, listing in enumerate(inputs)
-        ]
-        with self._store.transaction() as db:
-            db.execute(
-                "INSERT INTO runs VALUES (?, ?, ?)",
-                (self._job_id, _RELEASE, json.dumps(asdict(ledger))),
-            )
-            db.executemany("INSERT INTO listings VALUES (?, ?, ?)", listings)
+        self.discard()
+        parts = [encode(listing, inputs_pb2.Listing()).SerializeToString() for listing in inputs]
+        with suppress(OSError):  # the write below says what is wrong
+            self._folder.mkdir(parents=True)
+        _write(self._inputs, ledger, parts, maker=_MAKER, sizes=list(map(len, parts)))
 
-    def add(self, slot: int, polarisation: int, result: SlotResult, ledger: Ledger) -> None:
-        row = (self._job_id, slot, polarisation, encode_slot(result))
-        with self._store.transaction() as db:
-            db.execute("INSERT INTO slots VALUES (?, ?, ?, ?)", row)
-            db.execute(
-                "UPDATE runs SET ledger = ? WHERE job_id = ?",
-                (json.dumps(asdict(ledger)), self._job_id),
+    def add(self, solved: Solved, ledger: Ledger) -> None:
+        data = encode_slot(solved.result)
+        _write(self._path(solved.slot, solved.polarisation), ledger, [data])
+        self._slot_bytes += len(data)
+        self._check_room()
+
+    def resume(self) -> None:
+        """Call this before adding to what an earlier run may have left."""
+        if self.load() is None:
+            self.discard()
+        self._slot_bytes = sum(self._path(*at).stat().st_size for at in self.finished())
+        self._check_room()
+
+    def discard(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+        self._slot_bytes = 0
+
+    def _check_room(self) -> None:
+        """The solution will be as large as the slots. A job that stops once that no longer fits
+        could not have succeeded anyway, and leaves half of the room to other jobs."""
+        free, needed = self._disk.free_bytes(), self._slot_bytes + LEAST_FREE_BYTES
+        if free < needed:
+            raise RunError(
+                f"The center's state disk is too full for this job: the solution of its finished "
+                f"slots needs {needed / 1e6:.1f} MB, and the free space is {free / 1e6:.1f} MB. "
+                "Delete other jobs or enlarge the disk, and then use `paracal jobs retry`."
             )
-        self._store.forgive_starts(self._job_id)
+
+    def _path(self, slot: int, polarisation: int) -> Path:
+        return self._folder / f"{slot}-{polarisation}.slot"
+
+
+def _write(path: Path, ledger: Ledger, parts: Sequence[bytes], **header: object) -> None:
+    line = json.dumps({"ledger": asdict(ledger), **header}).encode() + b"\n"
+    with atomic_output(path) as scratch, scratch.open("wb") as file:
+        file.writelines([line, *parts])

@@ -6,18 +6,16 @@ import time
 from contextlib import suppress
 
 from paracal_api.v1.center_pb2 import Job, JobFailure, JobProgress, JobResult, JobState
-from paracal_center.job.driver import run_job
+from paracal_center.job.driver import run_job_to_journal
+from paracal_center.job.output import write_from_journal
 from paracal_center.job.spec import JobSpec, Monitor, Progress
 from paracal_center.remote.fleet import Network, RemoteFleet
 from paracal_center.service.job_queue import JobQueue
-from paracal_center.service.journal import StoredJournal
 from paracal_center.service.metrics import Metrics
+from paracal_center.service.request_options import stored_options
 from paracal_center.service.store import Store, StoreError
-from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError, ParacalError, RunError
-from paracal_common.options import Options
-from paracal_common.solution.file import write_solution
-from paracal_common.wire.convert import struct_values
+from paracal_common.solution.file import solution_outline
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +30,8 @@ class _StoppedError(Exception):
 
 
 class _JobMonitor(Monitor):
-    def __init__(self, queue: JobQueue, job_id: str, metrics: Metrics) -> None:
+    def __init__(self, queue: JobQueue, store: Store, job_id: str, metrics: Metrics) -> None:
+        self._store = store
         self._queue, self._job_id, self._metrics = queue, job_id, metrics
         self._last = Progress(0, 0, "", 0)
 
@@ -40,6 +39,8 @@ class _JobMonitor(Monitor):
         last, self._last = self._last, progress
         if last.solves_total:  # the first report with a total brings a resumed job's earlier rounds
             self._metrics.rounds.inc(max(progress.rounds - last.rounds, 0))
+            if progress.solves_done > last.solves_done:
+                self._store.forgive_starts(self._job_id)
         message = JobProgress(**progress._asdict())
         if not self._queue.edit(self._job_id, lambda job: job.progress.CopyFrom(message)):
             raise _StoppedError
@@ -81,7 +82,9 @@ class Runner:
         while job_id := self._queue.take():
             logger.info("job %s: running", job_id)
             try:
-                if not self._queue.end(job_id, self._run(job_id)):
+                if self._queue.end(job_id, self._run(job_id)):
+                    self._store.journal(job_id).discard()
+                else:
                     self._store.discard_solution(job_id)
             except _StoppedError:
                 logger.info("job %s: stopped", job_id)
@@ -91,6 +94,7 @@ class Runner:
                 self._fail(job_id, error)
             finally:
                 self._fleets.pop(job_id, None)
+                self._queue.release(job_id)
 
     def _run(self, job_id: str) -> Job:
         if self._store.count_start(job_id) > MOST_FRUITLESS_STARTS:
@@ -99,26 +103,29 @@ class Runner:
                 "time slot. Give it more memory, or solve fewer time slots a job."
             )
         request = self._store.request(job_id)
-        options = check_options(Options, struct_values(request.options))
+        options = stored_options(request)
         spec = JobSpec(
             job_id, tuple(request.inputs), options, request.allow_partial, self._agent_wait
         )
-        monitor = _JobMonitor(self._queue, job_id, self._metrics)
+        monitor = _JobMonitor(self._queue, self._store, job_id, self._metrics)
+        journal, path = self._store.journal(job_id), self._store.solution_path(job_id)
+        self._store.discard_solution(job_id)  # of a center that died before it recorded success
+        journal.resume()
         with RemoteFleet(self._network) as self._fleets[job_id]:
-            journal = StoredJournal(self._store, job_id)
-            solution = run_job(spec, self._fleets[job_id], monitor, journal)
-        path = self._store.solution_path(job_id)
-        write_solution(path, solution)
-        result = JobResult(
-            verdict=solution.verdict,
-            reasons=solution.reasons,
-            converged=solution.converged,
-            rounds=solution.rounds,
-            solve_seconds=solution.solve_seconds,
-            data_bytes=solution.data_bytes,
-            wire_bytes=solution.wire_bytes,
-            solution_bytes=path.stat().st_size,
-        )
+            run_job_to_journal(journal, spec, self._fleets[job_id], monitor)
+        write_from_journal(path, options, journal)
+        self._store.secure_solutions()
+        with solution_outline(path) as solution:
+            result = JobResult(
+                verdict=solution.verdict,
+                reasons=solution.reasons,
+                converged=solution.converged,
+                rounds=solution.rounds,
+                solve_seconds=solution.solve_seconds,
+                data_bytes=solution.data_bytes,
+                wire_bytes=solution.wire_bytes,
+                solution_bytes=path.stat().st_size,
+            )
         return Job(state=JobState.JOB_STATE_SUCCEEDED, result=result)
 
     def _fail(self, job_id: str, error: Exception) -> None:
@@ -130,4 +137,6 @@ class Runner:
             message = f"Unexpected error in the center: {error!r}. Its log has more."
         self._store.discard_solution(job_id)
         failure = JobFailure(message=message, bad_input=isinstance(error, InputError))
+        kept = len(self._store.journal(job_id).finished())
+        self._queue.edit(job_id, lambda job: setattr(job.progress, "solves_done", kept))
         self._queue.end(job_id, Job(state=JobState.JOB_STATE_FAILED, failure=failure))

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -10,26 +9,24 @@ import grpc
 
 from paracal_api.v1 import center_pb2 as api
 from paracal_api.v1.center_pb2_grpc import CenterServiceServicer
-from paracal_center.remote.agent import RemoteAgent
-from paracal_center.remote.fleet import AbsentAgent, Network, RemoteFleet
+from paracal_center.remote.fleet import Network, ask_agents
 from paracal_center.service import job_queue
-from paracal_center.service.job_queue import JobQueue, NoSuchJobError, WrongStateError, state_name
+from paracal_center.service.backup import backup_parts
+from paracal_center.service.downloads import solution_parts
+from paracal_center.service.job_queue import JobQueue, NoSuchJobError, WrongStateError
+from paracal_center.service.reply_size import MOST_REPLY_BYTES, fit_agents, fit_job
+from paracal_center.service.request_options import gather_options
 from paracal_center.service.runner import Runner
 from paracal_center.service.store import ACTIVE, Store, StoreError
-from paracal_common.checked_options import check_options
-from paracal_common.errors import InputError, ParacalError, RunError
+from paracal_common.errors import InputError, RunError
 from paracal_common.inputs.patterns import check_patterns
 from paracal_common.options import Options
-from paracal_common.wire.answering import Answerer, Timer
-from paracal_common.wire.chunks import CHUNK_BYTES
-from paracal_common.wire.convert import struct_values
+from paracal_common.wire.answering import Answerer, RpcObserver
 from paracal_common.wire.serving import MOST_CALLS
 
 MOST_WATCHERS = MOST_CALLS // 2
 """Each holds a thread, and other calls need some."""
 _DEFAULT_PAGE, _LARGEST_PAGE = 50, 500
-_PAGE_BYTES = 2 * 2**20
-"""A page ends early past this size, to suit clients with gRPC's default limit of 4 MiB."""
 _LONGEST_REQUEST_ID = 256
 _WATCH_SECONDS = 0.1
 
@@ -56,11 +53,11 @@ class CenterServicer(CenterServiceServicer):
         runner: Runner,
         network: Network,
         stopping: threading.Event,
-        timer: Timer,
+        observe: RpcObserver,
     ) -> None:
         self._queue, self._store, self._runner = queue, store, runner
         self._network, self._stopping = network, stopping
-        self._answering = Answerer(_CODES, timer)
+        self._answering = Answerer(_CODES, observe)
         self._watchers = threading.BoundedSemaphore(MOST_WATCHERS)
 
     def SubmitJob(self, request: api.SubmitJobRequest, context: Any) -> api.SubmitJobResponse:
@@ -70,12 +67,14 @@ class CenterServicer(CenterServiceServicer):
             if len(request.request_id) > _LONGEST_REQUEST_ID:
                 raise InputError(f"A request id has at most {_LONGEST_REQUEST_ID} characters.")
             _check(request)
-            request.options.SetInParent()  # so that no options equal empty options
-            return api.SubmitJobResponse(job=self._queue.submit(request))
+            return api.SubmitJobResponse(job=fit_job(self._queue.submit(request)))
 
     def GetJob(self, request: api.GetJobRequest, context: Any) -> api.GetJobResponse:
         with self._answering("GetJob", context):
-            return api.GetJobResponse(job=self._queue.get(request.job_id))
+            job = fit_job(self._queue.get(request.job_id))
+            if request.all_inputs and job.inputs_omitted:
+                job.inputs[:], job.inputs_omitted = self._store.request(job.job_id).inputs, 0
+            return api.GetJobResponse(job=job)
 
     def ListJobs(self, request: api.ListJobsRequest, context: Any) -> api.ListJobsResponse:
         with self._answering("ListJobs", context):
@@ -87,13 +86,16 @@ class CenterServicer(CenterServiceServicer):
             size = min(request.page_size or _DEFAULT_PAGE, _LARGEST_PAGE)
             page, filled = api.ListJobsResponse(), 0
             rows = self._store.page(int(token), request.state, size + 1)
-            for place, (number, job_id) in enumerate(rows):
-                if place == size or filled > _PAGE_BYTES:
-                    page.next_page_token = str(number + 1)
-                    break
+            if len(rows) > size:
+                page.next_page_token = str(rows.pop()[0] + 1)
+            for number, job_id in rows:
                 with suppress(NoSuchJobError):  # deleted meanwhile
-                    page.jobs.append(self._queue.get(job_id))
-                    filled += page.jobs[-1].ByteSize()
+                    job = fit_job(self._queue.get(job_id))
+                    filled += job.ByteSize()
+                    if page.jobs and filled > MOST_REPLY_BYTES:
+                        page.next_page_token = str(number + 1)
+                        break
+                    page.jobs.append(job)
             return page
 
     def WatchJob(
@@ -105,7 +107,7 @@ class CenterServicer(CenterServiceServicer):
             try:
                 job, sent = self._queue.get(request.job_id), None
                 while context.is_active():
-                    if job != sent:
+                    if fit_job(job) != sent:
                         sent = job
                         yield api.WatchJobResponse(job=job)
                     if job.state not in ACTIVE:
@@ -120,28 +122,25 @@ class CenterServicer(CenterServiceServicer):
         with self._answering("CancelJob", context):
             job = self._queue.cancel(request.job_id)
             self._runner.interrupt(job.job_id)
-            return api.CancelJobResponse(job=job)
+            return api.CancelJobResponse(job=fit_job(job))
+
+    def RetryJob(self, request: api.RetryJobRequest, context: Any) -> api.RetryJobResponse:
+        with self._answering("RetryJob", context):
+            return api.RetryJobResponse(job=fit_job(self._queue.retry(request.job_id)))
 
     def DownloadSolution(
         self, request: api.DownloadSolutionRequest, context: Any
     ) -> Iterator[api.DownloadSolutionResponse]:
         with self._answering("DownloadSolution", context):
-            job = self._queue.get(request.job_id)
-            if not job.HasField("result"):
-                state = state_name(job.state)
-                raise WrongStateError(f"Job {job.job_id} has no solution: its state is {state}.")
-            try:
-                with self._store.solution_path(job.job_id).open("rb") as file:
-                    while data := file.read(CHUNK_BYTES):
-                        yield api.DownloadSolutionResponse(data=data)
-                    whole = file.tell() == job.result.solution_bytes
-            except OSError:
-                whole = False
-            if not whole:
-                raise StoreError(
-                    f"The solution of job {job.job_id} is missing or damaged in the center's "
-                    "state folder. Submit the job again."
-                )
+            for data in solution_parts(self._queue, self._store, request.job_id, request.partial):
+                yield api.DownloadSolutionResponse(data=data)
+
+    def DownloadBackup(
+        self, request: api.DownloadBackupRequest, context: Any
+    ) -> Iterator[api.DownloadBackupResponse]:
+        with self._answering("DownloadBackup", context):
+            for data in backup_parts(self._store):
+                yield api.DownloadBackupResponse(data=data)
 
     def DeleteJob(self, request: api.DeleteJobRequest, context: Any) -> api.DeleteJobResponse:
         with self._answering("DeleteJob", context):
@@ -149,23 +148,14 @@ class CenterServicer(CenterServiceServicer):
             return api.DeleteJobResponse()
 
     def ListAgents(self, request: api.ListAgentsRequest, context: Any) -> api.ListAgentsResponse:
-        def ask(agent: RemoteAgent | AbsentAgent) -> api.Agent:
-            try:
-                status = agent.status(list(request.patterns) or ["**"], options)
-            except ParacalError as error:
-                problem = str(error).removeprefix(f"Agent {agent.name} ")
-                return api.Agent(name=agent.name, problem=problem)
-            return api.Agent(name=agent.name, status=status)
-
-        with self._answering("ListAgents", context), RemoteFleet(self._network) as fleet:
-            options, agents = _check(request), fleet.agents()
-            with ThreadPoolExecutor(len(agents), "status") as pool:
-                return api.ListAgentsResponse(agents=pool.map(ask, agents))
+        with self._answering("ListAgents", context):
+            agents = ask_agents(self._network, list(request.patterns) or ["**"], _check(request))
+            return api.ListAgentsResponse(agents=fit_agents(agents))
 
 
 def _check(request: api.SubmitJobRequest | api.ListAgentsRequest) -> Options:
     """The agents check names again; this refuses them at once, before a job is made."""
-    options = check_options(Options, struct_values(request.options))
+    options = gather_options(request)
     named = [file.name for file in (options.antennas, options.sky) if file and file.text is None]
     check_patterns(named)
     check_patterns(

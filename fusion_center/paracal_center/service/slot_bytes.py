@@ -50,7 +50,7 @@ def decode_slot(data: bytes) -> SlotResult:
         if header["format_version"] != FORMAT_VERSION:
             raise RunError(
                 f"A stored time slot has format version {header['format_version']}, and this "
-                f"paracal reads version {FORMAT_VERSION}. Upgrade paracal, or submit the job again."
+                f"paracal reads version {FORMAT_VERSION}. Upgrade paracal."
             )
         values = header["result"]
         values["sources"] = FittedSources(**values["sources"])
@@ -65,4 +65,4 @@ def decode_slot(data: bytes) -> SlotResult:
         TypeError,
         ValueError,
     ) as error:
-        raise RunError(f"A stored time slot is damaged ({error}). Submit the job again.") from error
+        raise RunError(f"A stored time slot is damaged ({error}).") from error

@@ -1,19 +1,25 @@
-"""The center's state folder: jobs and finished time slots in SQLite, and solution files."""
+"""The center's state folder: jobs in SQLite, and files for their slots and solutions."""
 
+import os
+import shutil
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 from paracal_api.v1.center_pb2 import Job, JobState, SubmitJobRequest
+from paracal_center.service.disk import Disk
+from paracal_center.service.journal import StoredJournal
 from paracal_common.errors import InputError, RunError
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
+DATABASE = "jobs.sqlite"
 ACTIVE = (JobState.JOB_STATE_QUEUED, JobState.JOB_STATE_RUNNING)
 
-# Requests, jobs and listings are protobuf messages; a ledger is JSON.
+# Requests and jobs are protobuf messages.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE jobs (
@@ -29,27 +35,34 @@ CREATE TABLE requests (
     job_id TEXT PRIMARY KEY REFERENCES jobs (job_id) ON DELETE CASCADE,
     request BLOB NOT NULL
 );
-CREATE TABLE runs (
-    job_id TEXT PRIMARY KEY REFERENCES jobs (job_id) ON DELETE CASCADE,
-    release TEXT NOT NULL,
-    ledger TEXT NOT NULL
-);
-CREATE TABLE listings (
-    job_id TEXT NOT NULL REFERENCES runs (job_id) ON DELETE CASCADE,
-    place INTEGER NOT NULL,
-    listing BLOB NOT NULL,
-    PRIMARY KEY (job_id, place)
-);
-CREATE TABLE slots (
-    job_id TEXT NOT NULL REFERENCES runs (job_id) ON DELETE CASCADE,
-    slot INTEGER NOT NULL,
-    polarisation INTEGER NOT NULL,
-    result BLOB NOT NULL,
-    PRIMARY KEY (job_id, slot, polarisation)
-);
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
+# Schema 1 also held the slots of running jobs. Such jobs start again after an upgrade, and the
+# other tables are the same, so a center can work before its disk has room for this.
+_UPGRADE = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN;
+DROP TABLE IF EXISTS slots;
+DROP TABLE IF EXISTS listings;
+DROP TABLE IF EXISTS runs;
+PRAGMA user_version = {SCHEMA_VERSION};
+COMMIT;
+"""
+# Deleting must need next to no room. So freed pages are not overwritten, as Debian's SQLite would,
+# and the log is emptied at each commit, after which its space is used again.
+_SETTINGS = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = FULL;
+PRAGMA foreign_keys = ON;
+PRAGMA secure_delete = OFF;
+PRAGMA wal_autocheckpoint = 1;
+PRAGMA journal_size_limit = 262144;
+BEGIN IMMEDIATE;
+COMMIT;
+"""
+_PAGES_AT_ONCE = 128
+"""Pages given back to the disk in one commit. Moving them takes a quarter of the reserve."""
 
 
 class StoreError(RunError):
@@ -60,12 +73,14 @@ class Store:
     """Any thread may use it. Its lock on the database keeps a second center out."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._solutions = folder / "solutions"
+        self.folder, self.disk = folder, Disk(folder)
+        self._solutions, self._journals = folder / "solutions", folder / "slots"
         self._lock = threading.Lock()
+        self._needs_proof = True
+        """Whether it is in doubt that the database is up to date and can be written."""
         try:
             self._solutions.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(folder / "jobs.sqlite", timeout=2, check_same_thread=False)
+            self._db = sqlite3.connect(folder / DATABASE, timeout=2, check_same_thread=False)
         except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", error)
             raise InputError(f"{folder}: cannot hold the state ({cause}). Check --state.") from None
@@ -76,28 +91,56 @@ class Store:
             raise
 
     def _prepare(self) -> None:
-        with self.transaction() as db:
+        with self._transaction() as db:
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             (version,) = db.execute("PRAGMA user_version").fetchone()
             if version > SCHEMA_VERSION:
                 raise InputError(
-                    f"{self._folder}: has schema version {version}, and this paracal knows "
+                    f"{self.folder}: has schema version {version}, and this paracal knows "
                     f"{SCHEMA_VERSION}. Upgrade paracal, or give another --state."
                 )
             if version == 0:
-                db.execute("PRAGMA auto_vacuum = FULL")
-            db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;"
-                "PRAGMA journal_size_limit = 4194304; BEGIN IMMEDIATE; COMMIT;"
-            )
+                db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            db.executescript(_SETTINGS)
             if version == 0:
                 db.executescript(_SCHEMA)
-        # What a killed center was writing.
-        for path in self._solutions.glob(".paracal-*.part"):
+        # What a killed center was writing, or was about to remove.
+        for path in [*self._solutions.glob(".paracal-*"), *self._journals.glob("*/.paracal-*")]:
             path.unlink()
+        for journal in self._journals.glob("*"):
+            if (job := self.job(journal.name)) and job.HasField("result"):
+                shutil.rmtree(journal, ignore_errors=True)
+
+    def trouble(self) -> str | None:
+        """Why no new job can be taken, if none can. First mend what can be mended."""
+        try:
+            if self._needs_proof:
+                self._change(lambda db: db.executescript(_UPGRADE))
+                self._needs_proof = False
+                self._shrink()
+        except StoreError as error:
+            return str(error)
+        if self.disk.has_room():
+            return None
+        return (
+            f"The disk of the center's state folder {self.folder} has no free space. Delete jobs "
+            "with `paracal jobs delete`, or enlarge it."
+        )
+
+    def _shrink(self) -> None:
+        """Give the database's unused pages back to the disk, as far as there is room to."""
+        with suppress(StoreError):
+            (free,) = self._rows("PRAGMA freelist_count")[0]
+            for _ in range(0, free, _PAGES_AT_ONCE):
+                step = f"PRAGMA incremental_vacuum({_PAGES_AT_ONCE})"
+                self._change(methodcaller("executescript", step))
+
+    def copy_database(self, target: sqlite3.Connection) -> None:
+        with self._transaction() as db:
+            db.backup(target)
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
             with self._lock, self._db:
                 yield self._db
@@ -108,15 +151,34 @@ class Store:
                 "SQLITE_CORRUPT": "Restore jobs.sqlite, or move it away.",
             }.get(getattr(error, "sqlite_errorname", ""), "Check its disk and its free space.")
             raise StoreError(
-                f"The center's state folder {self._folder} cannot be used ({error}). {advice}"
+                f"The center's state folder {self.folder} cannot be used ({error}). {advice}"
             ) from error
 
-    def rows(self, query: str, *values: Any) -> list[Any]:
-        with self.transaction() as db:
+    def _rows(self, query: str, *values: Any) -> list[Any]:
+        with self._transaction() as db:
             return db.execute(query, values).fetchall()
 
+    def _write(self, statement: str, *values: Any) -> None:
+        self._change(lambda db: db.execute(statement, values))
+
+    def _change(self, change: Callable[[sqlite3.Connection], object]) -> None:
+        """Make a change that must get through even on a full disk, by spending the reserve."""
+        with suppress(StoreError), self._transaction() as db:
+            change(db)
+            db.commit()
+            return
+        self.disk.spend_reserve()
+        try:
+            with self._transaction() as db:
+                change(db)
+        except StoreError:
+            self._needs_proof = True
+            raise
+
     def insert(self, job: Job, request: SubmitJobRequest) -> None:
-        with self.transaction() as db:
+        if trouble := self.trouble():
+            raise StoreError(trouble)
+        with self._transaction() as db:
             db.execute(
                 "INSERT INTO jobs (job_id, request_id, state, job) VALUES (?, ?, ?, ?)",
                 (job.job_id, job.request_id or None, job.state, job.SerializeToString()),
@@ -126,56 +188,75 @@ class Store:
             )
 
     def update(self, job: Job) -> None:
-        """Once a job has ended, what it needed to resume goes."""
-        with self.transaction() as db:
-            db.execute(
-                "UPDATE jobs SET state = ?, job = ? WHERE job_id = ?",
-                (job.state, job.SerializeToString(), job.job_id),
-            )
-            if job.state not in ACTIVE:
-                db.execute("DELETE FROM runs WHERE job_id = ?", (job.job_id,))
+        self._write(
+            "UPDATE jobs SET state = ?, job = ? WHERE job_id = ?",
+            *(job.state, job.SerializeToString(), job.job_id),
+        )
 
     def count_start(self, job_id: str) -> int:
         """The job's starts, with this one, since it last finished a slot or stopped cleanly."""
-        self.rows(
+        self._write(
             "UPDATE jobs SET fruitless_starts = fruitless_starts + 1 WHERE job_id = ?", job_id
         )
-        rows = self.rows("SELECT fruitless_starts FROM jobs WHERE job_id = ?", job_id)
+        rows = self._rows("SELECT fruitless_starts FROM jobs WHERE job_id = ?", job_id)
         return rows[0][0] if rows else 0
 
     def forgive_starts(self, job_id: str) -> None:
-        self.rows(
+        self._write(
             "UPDATE jobs SET fruitless_starts = 0 WHERE job_id = ? AND fruitless_starts > 0", job_id
         )
 
     def delete(self, job_id: str) -> None:
-        # The file goes first: on a full disk, that makes the room to record its going.
+        # The files go first: on a full disk, that makes the room to record their going.
         self.discard_solution(job_id)
-        self.rows("DELETE FROM jobs WHERE job_id = ?", job_id)
+        self.journal(job_id).discard()
+        self._write("DELETE FROM jobs WHERE job_id = ?", job_id)
+        self._shrink()
+
+    def job_ids(self) -> list[str]:
+        return [job_id for (job_id,) in self._rows("SELECT job_id FROM jobs ORDER BY number")]
 
     def job(self, job_id: str) -> Job | None:
-        rows = self.rows("SELECT job FROM jobs WHERE job_id = ?", job_id)
+        rows = self._rows("SELECT job FROM jobs WHERE job_id = ?", job_id)
         return Job.FromString(rows[0][0]) if rows else None
 
     def job_id_of(self, request_id: str) -> str | None:
-        rows = self.rows("SELECT job_id FROM jobs WHERE request_id = ?", request_id)
+        rows = self._rows("SELECT job_id FROM jobs WHERE request_id = ?", request_id)
         return rows[0][0] if rows else None
 
     def request(self, job_id: str) -> SubmitJobRequest:
-        rows = self.rows("SELECT request FROM requests WHERE job_id = ?", job_id)
+        rows = self._rows("SELECT request FROM requests WHERE job_id = ?", job_id)
         return SubmitJobRequest.FromString(rows[0][0] if rows else b"")
 
     def page(self, before: int, state: int, size: int) -> list[tuple[int, str]]:
         """Numbers and ids of the newest jobs numbered below `before`; state 0 is any."""
-        return self.rows(
+        return self._rows(
             "SELECT number, job_id FROM jobs WHERE number < ? AND ? IN (0, state) "
             "ORDER BY number DESC LIMIT ?",
             *(before, state, size),
         )
 
     def active_jobs(self) -> list[Job]:
-        rows = self.rows("SELECT job FROM jobs WHERE state IN (?, ?) ORDER BY number", *ACTIVE)
+        rows = self._rows("SELECT job FROM jobs WHERE state IN (?, ?) ORDER BY number", *ACTIVE)
         return [Job.FromString(job) for (job,) in rows]
+
+    def journal(self, job_id: str) -> StoredJournal:
+        return StoredJournal(self._journals / job_id, self.disk)
+
+    def journal_files(self, job_id: str) -> list[Path]:
+        try:
+            return sorted((self._journals / job_id).glob("[!.]*"))
+        except FileNotFoundError:  # removed meanwhile
+            return []
+
+    def secure_solutions(self) -> None:
+        """See that the solutions' names outlast a power cut, before their slots are removed."""
+        with suppress(OSError):  # not every file system can
+            folder = os.open(self._solutions, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
 
     def solution_path(self, job_id: str) -> Path:
         return self._solutions / f"{job_id}.h5"

@@ -64,15 +64,18 @@ class Job(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
+    INPUTS_OMITTED_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     state: Global___JobState.ValueType
     request_id: _builtins.str
     allow_partial: _builtins.bool
+    inputs_omitted: _builtins.int
+    """How many names are left off the end of `inputs` to fit the reply in 4 MiB."""
     @_builtins.property
     def inputs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def options(self) -> _struct_pb2.Struct:
-        """As submitted, less the text of attached files."""
+        """As submitted, with the common options, and less the text of attached files."""
 
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
@@ -110,10 +113,11 @@ class Job(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         result: Global___JobResult | None = ...,
         failure: Global___JobFailure | None = ...,
+        inputs_omitted: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "failure", b"failure", "options", b"options", "progress", b"progress", "result", b"result", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_partial", b"allow_partial", "create_time", b"create_time", "end_time", b"end_time", "failure", b"failure", "inputs", b"inputs", "job_id", b"job_id", "options", b"options", "progress", b"progress", "request_id", b"request_id", "result", b"result", "start_time", b"start_time", "state", b"state", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_partial", b"allow_partial", "create_time", b"create_time", "end_time", b"end_time", "failure", b"failure", "inputs", b"inputs", "inputs_omitted", b"inputs_omitted", "job_id", b"job_id", "options", b"options", "progress", b"progress", "request_id", b"request_id", "result", b"result", "start_time", b"start_time", "state", b"state", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -228,6 +232,7 @@ class SubmitJobRequest(_message.Message):
     OPTIONS_FIELD_NUMBER: _builtins.int
     REQUEST_ID_FIELD_NUMBER: _builtins.int
     ALLOW_PARTIAL_FIELD_NUMBER: _builtins.int
+    COMMON_OPTIONS_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     """Optional. Repeating a request with the same id returns the job that it first made."""
     allow_partial: _builtins.bool
@@ -238,10 +243,14 @@ class SubmitJobRequest(_message.Message):
 
     @_builtins.property
     def options(self) -> _struct_pb2.Struct:
-        """The options of `paracal calibrate`, with "_" for "-": {"station": "LV614", "rcu_mode": 3}.
-        "site" is a list of three numbers. "antennas" and "sky" are {"name": NAME} for a file under
-        the agents' folders, or {"name": NAME, "text": TEXT} to attach one.
+        """Any option of `paracal calibrate`, with "_" for "-". Values have the types of CommonOptions.
+        Not every library builds a Struct from a plain object. Node's proto-loader silently sends an
+        empty one, and needs {fields: {station: {stringValue: "LV614"}, rcu_mode: {numberValue: 3}}}.
         """
+
+    @_builtins.property
+    def common_options(self) -> Global___CommonOptions:
+        """An option may be given here or in `options`, but not in both."""
 
     def __init__(
         self,
@@ -250,14 +259,186 @@ class SubmitJobRequest(_message.Message):
         options: _struct_pb2.Struct | None = ...,
         request_id: _builtins.str = ...,
         allow_partial: _builtins.bool = ...,
+        common_options: Global___CommonOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["common_options", b"common_options", "options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_partial", b"allow_partial", "inputs", b"inputs", "options", b"options", "request_id", b"request_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_partial", b"allow_partial", "common_options", b"common_options", "inputs", b"inputs", "options", b"options", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SubmitJobRequest: _TypeAlias = SubmitJobRequest  # noqa: Y015
+
+@_typing.final
+class CommonOptions(_message.Message):
+    """The usual options of `paracal calibrate`, whose help explains them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATION_FIELD_NUMBER: _builtins.int
+    ANTENNA_SET_FIELD_NUMBER: _builtins.int
+    RCU_MODE_FIELD_NUMBER: _builtins.int
+    SUBBAND_FIELD_NUMBER: _builtins.int
+    ANTENNAS_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
+    SKY_FIELD_NUMBER: _builtins.int
+    SELECT_ANTENNAS_FIELD_NUMBER: _builtins.int
+    FLAG_ANTENNAS_FIELD_NUMBER: _builtins.int
+    SELECT_SUBBANDS_FIELD_NUMBER: _builtins.int
+    FLAG_SUBBANDS_FIELD_NUMBER: _builtins.int
+    SELECT_TIMES_FIELD_NUMBER: _builtins.int
+    FLAG_TIMES_FIELD_NUMBER: _builtins.int
+    FREQUENCY_RANGE_FIELD_NUMBER: _builtins.int
+    GAIN_MODEL_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    SECTOR_FIELD_NUMBER: _builtins.int
+    WEAK_SOURCES_FIELD_NUMBER: _builtins.int
+    MAX_WEAK_SOURCES_FIELD_NUMBER: _builtins.int
+    station: _builtins.str
+    antenna_set: _builtins.str
+    rcu_mode: _builtins.int
+    subband: _builtins.int
+    select_antennas: _builtins.str
+    """Lists are written as on the command line, such as "3,10-12"."""
+    flag_antennas: _builtins.str
+    select_subbands: _builtins.str
+    flag_subbands: _builtins.str
+    select_times: _builtins.str
+    flag_times: _builtins.str
+    gain_model: _builtins.str
+    """"auto", "polynomial", "delay" or "per-subband"."""
+    terms: _builtins.int
+    sector: _builtins.float
+    weak_sources: _builtins.bool
+    max_weak_sources: _builtins.int
+    @_builtins.property
+    def antennas(self) -> Global___TextFile: ...
+    @_builtins.property
+    def site(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Latitude and longitude in degrees, and height in metres."""
+
+    @_builtins.property
+    def sky(self) -> Global___TextFile: ...
+    @_builtins.property
+    def frequency_range(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Lowest and highest, in MHz."""
+
+    def __init__(
+        self,
+        *,
+        station: _builtins.str | None = ...,
+        antenna_set: _builtins.str | None = ...,
+        rcu_mode: _builtins.int | None = ...,
+        subband: _builtins.int | None = ...,
+        antennas: Global___TextFile | None = ...,
+        site: _abc.Iterable[_builtins.float] | None = ...,
+        sky: Global___TextFile | None = ...,
+        select_antennas: _builtins.str | None = ...,
+        flag_antennas: _builtins.str | None = ...,
+        select_subbands: _builtins.str | None = ...,
+        flag_subbands: _builtins.str | None = ...,
+        select_times: _builtins.str | None = ...,
+        flag_times: _builtins.str | None = ...,
+        frequency_range: _abc.Iterable[_builtins.float] | None = ...,
+        gain_model: _builtins.str | None = ...,
+        terms: _builtins.int | None = ...,
+        sector: _builtins.float | None = ...,
+        weak_sources: _builtins.bool | None = ...,
+        max_weak_sources: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "frequency_range", b"frequency_range", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "site", b"site", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
+    _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015
+    _WhichOneofReturnType__flag_antennas: _TypeAlias = _typing.Literal["flag_antennas"]  # noqa: Y015
+    _WhichOneofArgType__flag_antennas: _TypeAlias = _typing.Literal["_flag_antennas", b"_flag_antennas"]  # noqa: Y015
+    _WhichOneofReturnType__flag_subbands: _TypeAlias = _typing.Literal["flag_subbands"]  # noqa: Y015
+    _WhichOneofArgType__flag_subbands: _TypeAlias = _typing.Literal["_flag_subbands", b"_flag_subbands"]  # noqa: Y015
+    _WhichOneofReturnType__flag_times: _TypeAlias = _typing.Literal["flag_times"]  # noqa: Y015
+    _WhichOneofArgType__flag_times: _TypeAlias = _typing.Literal["_flag_times", b"_flag_times"]  # noqa: Y015
+    _WhichOneofReturnType__gain_model: _TypeAlias = _typing.Literal["gain_model"]  # noqa: Y015
+    _WhichOneofArgType__gain_model: _TypeAlias = _typing.Literal["_gain_model", b"_gain_model"]  # noqa: Y015
+    _WhichOneofReturnType__max_weak_sources: _TypeAlias = _typing.Literal["max_weak_sources"]  # noqa: Y015
+    _WhichOneofArgType__max_weak_sources: _TypeAlias = _typing.Literal["_max_weak_sources", b"_max_weak_sources"]  # noqa: Y015
+    _WhichOneofReturnType__rcu_mode: _TypeAlias = _typing.Literal["rcu_mode"]  # noqa: Y015
+    _WhichOneofArgType__rcu_mode: _TypeAlias = _typing.Literal["_rcu_mode", b"_rcu_mode"]  # noqa: Y015
+    _WhichOneofReturnType__sector: _TypeAlias = _typing.Literal["sector"]  # noqa: Y015
+    _WhichOneofArgType__sector: _TypeAlias = _typing.Literal["_sector", b"_sector"]  # noqa: Y015
+    _WhichOneofReturnType__select_antennas: _TypeAlias = _typing.Literal["select_antennas"]  # noqa: Y015
+    _WhichOneofArgType__select_antennas: _TypeAlias = _typing.Literal["_select_antennas", b"_select_antennas"]  # noqa: Y015
+    _WhichOneofReturnType__select_subbands: _TypeAlias = _typing.Literal["select_subbands"]  # noqa: Y015
+    _WhichOneofArgType__select_subbands: _TypeAlias = _typing.Literal["_select_subbands", b"_select_subbands"]  # noqa: Y015
+    _WhichOneofReturnType__select_times: _TypeAlias = _typing.Literal["select_times"]  # noqa: Y015
+    _WhichOneofArgType__select_times: _TypeAlias = _typing.Literal["_select_times", b"_select_times"]  # noqa: Y015
+    _WhichOneofReturnType__station: _TypeAlias = _typing.Literal["station"]  # noqa: Y015
+    _WhichOneofArgType__station: _TypeAlias = _typing.Literal["_station", b"_station"]  # noqa: Y015
+    _WhichOneofReturnType__subband: _TypeAlias = _typing.Literal["subband"]  # noqa: Y015
+    _WhichOneofArgType__subband: _TypeAlias = _typing.Literal["_subband", b"_subband"]  # noqa: Y015
+    _WhichOneofReturnType__terms: _TypeAlias = _typing.Literal["terms"]  # noqa: Y015
+    _WhichOneofArgType__terms: _TypeAlias = _typing.Literal["_terms", b"_terms"]  # noqa: Y015
+    _WhichOneofReturnType__weak_sources: _TypeAlias = _typing.Literal["weak_sources"]  # noqa: Y015
+    _WhichOneofArgType__weak_sources: _TypeAlias = _typing.Literal["_weak_sources", b"_weak_sources"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__antenna_set) -> _WhichOneofReturnType__antenna_set | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__flag_antennas) -> _WhichOneofReturnType__flag_antennas | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__flag_subbands) -> _WhichOneofReturnType__flag_subbands | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__flag_times) -> _WhichOneofReturnType__flag_times | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__gain_model) -> _WhichOneofReturnType__gain_model | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_weak_sources) -> _WhichOneofReturnType__max_weak_sources | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rcu_mode) -> _WhichOneofReturnType__rcu_mode | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sector) -> _WhichOneofReturnType__sector | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__select_antennas) -> _WhichOneofReturnType__select_antennas | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__select_subbands) -> _WhichOneofReturnType__select_subbands | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__select_times) -> _WhichOneofReturnType__select_times | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__station) -> _WhichOneofReturnType__station | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__subband) -> _WhichOneofReturnType__subband | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__terms) -> _WhichOneofReturnType__terms | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weak_sources) -> _WhichOneofReturnType__weak_sources | None: ...
+
+Global___CommonOptions: _TypeAlias = CommonOptions  # noqa: Y015
+
+@_typing.final
+class TextFile(_message.Message):
+    """A small file that goes with a job."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    text: _builtins.str
+    """Its content. If unset, the agents read `name` from their data folders."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        text: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_text", b"_text", "text", b"text"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_text", b"_text", "name", b"name", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__text: _TypeAlias = _typing.Literal["text"]  # noqa: Y015
+    _WhichOneofArgType__text: _TypeAlias = _typing.Literal["_text", b"_text"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__text) -> _WhichOneofReturnType__text | None: ...
+
+Global___TextFile: _TypeAlias = TextFile  # noqa: Y015
 
 @_typing.final
 class SubmitJobResponse(_message.Message):
@@ -284,15 +465,19 @@ class GetJobRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     JOB_ID_FIELD_NUMBER: _builtins.int
+    ALL_INPUTS_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
+    all_inputs: _builtins.bool
+    """Omit no input, though the reply may then pass 4 MiB."""
     def __init__(
         self,
         *,
         job_id: _builtins.str = ...,
+        all_inputs: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_inputs", b"all_inputs", "job_id", b"job_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -449,7 +634,7 @@ class CancelJobResponse(_message.Message):
 Global___CancelJobResponse: _TypeAlias = CancelJobResponse  # noqa: Y015
 
 @_typing.final
-class DownloadSolutionRequest(_message.Message):
+class RetryJobRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     JOB_ID_FIELD_NUMBER: _builtins.int
@@ -462,6 +647,51 @@ class DownloadSolutionRequest(_message.Message):
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
     _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetryJobRequest: _TypeAlias = RetryJobRequest  # noqa: Y015
+
+@_typing.final
+class RetryJobResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def job(self) -> Global___Job: ...
+    def __init__(
+        self,
+        *,
+        job: Global___Job | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["job", b"job"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RetryJobResponse: _TypeAlias = RetryJobResponse  # noqa: Y015
+
+@_typing.final
+class DownloadSolutionRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_ID_FIELD_NUMBER: _builtins.int
+    PARTIAL_FIELD_NUMBER: _builtins.int
+    job_id: _builtins.str
+    partial: _builtins.bool
+    """If the job has not succeeded, send what it has finished. That file's attribute `partial` is
+    true, its verdict is "poor", and the other slots are flagged.
+    """
+    def __init__(
+        self,
+        *,
+        job_id: _builtins.str = ...,
+        partial: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id", "partial", b"partial"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -527,6 +757,7 @@ class ListAgentsRequest(_message.Message):
 
     PATTERNS_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    COMMON_OPTIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def patterns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Names or glob patterns of the files to describe; all files if empty."""
@@ -535,15 +766,18 @@ class ListAgentsRequest(_message.Message):
     def options(self) -> _struct_pb2.Struct:
         """Options to read the files with, as in SubmitJobRequest."""
 
+    @_builtins.property
+    def common_options(self) -> Global___CommonOptions: ...
     def __init__(
         self,
         *,
         patterns: _abc.Iterable[_builtins.str] | None = ...,
         options: _struct_pb2.Struct | None = ...,
+        common_options: Global___CommonOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["common_options", b"common_options", "options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["options", b"options", "patterns", b"patterns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["common_options", b"common_options", "options", b"options", "patterns", b"patterns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -598,3 +832,38 @@ class Agent(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Agent: _TypeAlias = Agent  # noqa: Y015
+
+@_typing.final
+class DownloadBackupRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DownloadBackupRequest: _TypeAlias = DownloadBackupRequest  # noqa: Y015
+
+@_typing.final
+class DownloadBackupResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATA_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    """The archive is all the parts, in order."""
+    def __init__(
+        self,
+        *,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DownloadBackupResponse: _TypeAlias = DownloadBackupResponse  # noqa: Y015

@@ -30,7 +30,7 @@ class CenterServiceStub(object):
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     def __init__(self, channel):
@@ -64,6 +64,11 @@ class CenterServiceStub(object):
                 request_serializer=paracal__api_dot_v1_dot_center__pb2.CancelJobRequest.SerializeToString,
                 response_deserializer=paracal__api_dot_v1_dot_center__pb2.CancelJobResponse.FromString,
                 _registered_method=True)
+        self.RetryJob = channel.unary_unary(
+                '/paracal_api.v1.CenterService/RetryJob',
+                request_serializer=paracal__api_dot_v1_dot_center__pb2.RetryJobRequest.SerializeToString,
+                response_deserializer=paracal__api_dot_v1_dot_center__pb2.RetryJobResponse.FromString,
+                _registered_method=True)
         self.DownloadSolution = channel.unary_stream(
                 '/paracal_api.v1.CenterService/DownloadSolution',
                 request_serializer=paracal__api_dot_v1_dot_center__pb2.DownloadSolutionRequest.SerializeToString,
@@ -79,6 +84,11 @@ class CenterServiceStub(object):
                 request_serializer=paracal__api_dot_v1_dot_center__pb2.ListAgentsRequest.SerializeToString,
                 response_deserializer=paracal__api_dot_v1_dot_center__pb2.ListAgentsResponse.FromString,
                 _registered_method=True)
+        self.DownloadBackup = channel.unary_stream(
+                '/paracal_api.v1.CenterService/DownloadBackup',
+                request_serializer=paracal__api_dot_v1_dot_center__pb2.DownloadBackupRequest.SerializeToString,
+                response_deserializer=paracal__api_dot_v1_dot_center__pb2.DownloadBackupResponse.FromString,
+                _registered_method=True)
 
 
 class CenterServiceServicer(object):
@@ -86,7 +96,7 @@ class CenterServiceServicer(object):
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     def SubmitJob(self, request, context):
@@ -126,15 +136,24 @@ class CenterServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RetryJob(self, request, context):
+        """Queues a failed or cancelled job again, to go on after its finished solves. A job that is queued
+        or running is returned as it is. FAILED_PRECONDITION if it has succeeded.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def DownloadSolution(self, request, context):
-        """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded.
+        """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded, or
+        `partial` is set and a solve has finished.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DeleteJob(self, request, context):
-        """Forgets a job and removes its solution. FAILED_PRECONDITION unless it has ended.
+        """Forgets a job and removes its results. FAILED_PRECONDITION unless it has ended.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -142,6 +161,13 @@ class CenterServiceServicer(object):
 
     def ListAgents(self, request, context):
         """Lists the agents, whether they answer, and what they hold.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DownloadBackup(self, request, context):
+        """Sends all jobs and their results as a tar archive in parts, which unpacks to a state folder.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -175,6 +201,11 @@ def add_CenterServiceServicer_to_server(servicer, server):
                     request_deserializer=paracal__api_dot_v1_dot_center__pb2.CancelJobRequest.FromString,
                     response_serializer=paracal__api_dot_v1_dot_center__pb2.CancelJobResponse.SerializeToString,
             ),
+            'RetryJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.RetryJob,
+                    request_deserializer=paracal__api_dot_v1_dot_center__pb2.RetryJobRequest.FromString,
+                    response_serializer=paracal__api_dot_v1_dot_center__pb2.RetryJobResponse.SerializeToString,
+            ),
             'DownloadSolution': grpc.unary_stream_rpc_method_handler(
                     servicer.DownloadSolution,
                     request_deserializer=paracal__api_dot_v1_dot_center__pb2.DownloadSolutionRequest.FromString,
@@ -190,6 +221,11 @@ def add_CenterServiceServicer_to_server(servicer, server):
                     request_deserializer=paracal__api_dot_v1_dot_center__pb2.ListAgentsRequest.FromString,
                     response_serializer=paracal__api_dot_v1_dot_center__pb2.ListAgentsResponse.SerializeToString,
             ),
+            'DownloadBackup': grpc.unary_stream_rpc_method_handler(
+                    servicer.DownloadBackup,
+                    request_deserializer=paracal__api_dot_v1_dot_center__pb2.DownloadBackupRequest.FromString,
+                    response_serializer=paracal__api_dot_v1_dot_center__pb2.DownloadBackupResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'paracal_api.v1.CenterService', rpc_method_handlers)
@@ -203,7 +239,7 @@ class CenterService(object):
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     @staticmethod
@@ -342,6 +378,33 @@ class CenterService(object):
             _registered_method=True)
 
     @staticmethod
+    def RetryJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/paracal_api.v1.CenterService/RetryJob',
+            paracal__api_dot_v1_dot_center__pb2.RetryJobRequest.SerializeToString,
+            paracal__api_dot_v1_dot_center__pb2.RetryJobResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def DownloadSolution(request,
             target,
             options=(),
@@ -412,6 +475,33 @@ class CenterService(object):
             '/paracal_api.v1.CenterService/ListAgents',
             paracal__api_dot_v1_dot_center__pb2.ListAgentsRequest.SerializeToString,
             paracal__api_dot_v1_dot_center__pb2.ListAgentsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DownloadBackup(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/paracal_api.v1.CenterService/DownloadBackup',
+            paracal__api_dot_v1_dot_center__pb2.DownloadBackupRequest.SerializeToString,
+            paracal__api_dot_v1_dot_center__pb2.DownloadBackupResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -31,7 +31,7 @@ class CenterServiceStub:
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     @_typing.overload
@@ -51,12 +51,20 @@ class CenterServiceStub:
     """Sends the job at once and again as it changes, until it has ended."""
     CancelJob: _grpc.UnaryUnaryMultiCallable[_center_pb2.CancelJobRequest, _center_pb2.CancelJobResponse]
     """Stops a queued or running job. FAILED_PRECONDITION if it has succeeded or failed already."""
+    RetryJob: _grpc.UnaryUnaryMultiCallable[_center_pb2.RetryJobRequest, _center_pb2.RetryJobResponse]
+    """Queues a failed or cancelled job again, to go on after its finished solves. A job that is queued
+    or running is returned as it is. FAILED_PRECONDITION if it has succeeded.
+    """
     DownloadSolution: _grpc.UnaryStreamMultiCallable[_center_pb2.DownloadSolutionRequest, _center_pb2.DownloadSolutionResponse]
-    """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded."""
+    """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded, or
+    `partial` is set and a solve has finished.
+    """
     DeleteJob: _grpc.UnaryUnaryMultiCallable[_center_pb2.DeleteJobRequest, _center_pb2.DeleteJobResponse]
-    """Forgets a job and removes its solution. FAILED_PRECONDITION unless it has ended."""
+    """Forgets a job and removes its results. FAILED_PRECONDITION unless it has ended."""
     ListAgents: _grpc.UnaryUnaryMultiCallable[_center_pb2.ListAgentsRequest, _center_pb2.ListAgentsResponse]
     """Lists the agents, whether they answer, and what they hold."""
+    DownloadBackup: _grpc.UnaryStreamMultiCallable[_center_pb2.DownloadBackupRequest, _center_pb2.DownloadBackupResponse]
+    """Sends all jobs and their results as a tar archive in parts, which unpacks to a state folder."""
 
 @_typing.type_check_only
 class CenterServiceAsyncStub(CenterServiceStub):
@@ -64,7 +72,7 @@ class CenterServiceAsyncStub(CenterServiceStub):
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -81,19 +89,27 @@ class CenterServiceAsyncStub(CenterServiceStub):
     """Sends the job at once and again as it changes, until it has ended."""
     CancelJob: _aio.UnaryUnaryMultiCallable[_center_pb2.CancelJobRequest, _center_pb2.CancelJobResponse]  # type: ignore[assignment]
     """Stops a queued or running job. FAILED_PRECONDITION if it has succeeded or failed already."""
+    RetryJob: _aio.UnaryUnaryMultiCallable[_center_pb2.RetryJobRequest, _center_pb2.RetryJobResponse]  # type: ignore[assignment]
+    """Queues a failed or cancelled job again, to go on after its finished solves. A job that is queued
+    or running is returned as it is. FAILED_PRECONDITION if it has succeeded.
+    """
     DownloadSolution: _aio.UnaryStreamMultiCallable[_center_pb2.DownloadSolutionRequest, _center_pb2.DownloadSolutionResponse]  # type: ignore[assignment]
-    """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded."""
+    """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded, or
+    `partial` is set and a solve has finished.
+    """
     DeleteJob: _aio.UnaryUnaryMultiCallable[_center_pb2.DeleteJobRequest, _center_pb2.DeleteJobResponse]  # type: ignore[assignment]
-    """Forgets a job and removes its solution. FAILED_PRECONDITION unless it has ended."""
+    """Forgets a job and removes its results. FAILED_PRECONDITION unless it has ended."""
     ListAgents: _aio.UnaryUnaryMultiCallable[_center_pb2.ListAgentsRequest, _center_pb2.ListAgentsResponse]  # type: ignore[assignment]
     """Lists the agents, whether they answer, and what they hold."""
+    DownloadBackup: _aio.UnaryStreamMultiCallable[_center_pb2.DownloadBackupRequest, _center_pb2.DownloadBackupResponse]  # type: ignore[assignment]
+    """Sends all jobs and their results as a tar archive in parts, which unpacks to a state folder."""
 
 class CenterServiceServicer(metaclass=_abc_1.ABCMeta):
     """The operators' interface to a fusion center. The server also offers gRPC health checking and
     reflection. Where a token is set, send it as the metadata "authorization: Bearer TOKEN".
 
     Any call may end in UNAUTHENTICATED, or in UNAVAILABLE, after which it is safe to repeat.
-    A call that names an unknown job ends in NOT_FOUND.
+    A call that names an unknown job ends in NOT_FOUND. Replies fit gRPC's default limit of 4 MiB.
     """
 
     @_abc_1.abstractmethod
@@ -140,12 +156,24 @@ class CenterServiceServicer(metaclass=_abc_1.ABCMeta):
         """Stops a queued or running job. FAILED_PRECONDITION if it has succeeded or failed already."""
 
     @_abc_1.abstractmethod
+    def RetryJob(
+        self,
+        request: _center_pb2.RetryJobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_center_pb2.RetryJobResponse, _abc.Awaitable[_center_pb2.RetryJobResponse]]:
+        """Queues a failed or cancelled job again, to go on after its finished solves. A job that is queued
+        or running is returned as it is. FAILED_PRECONDITION if it has succeeded.
+        """
+
+    @_abc_1.abstractmethod
     def DownloadSolution(
         self,
         request: _center_pb2.DownloadSolutionRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_center_pb2.DownloadSolutionResponse], _abc.AsyncIterator[_center_pb2.DownloadSolutionResponse]]:
-        """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded."""
+        """Sends the solution file (HDF5) in parts. FAILED_PRECONDITION unless the job has succeeded, or
+        `partial` is set and a solve has finished.
+        """
 
     @_abc_1.abstractmethod
     def DeleteJob(
@@ -153,7 +181,7 @@ class CenterServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _center_pb2.DeleteJobRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_center_pb2.DeleteJobResponse, _abc.Awaitable[_center_pb2.DeleteJobResponse]]:
-        """Forgets a job and removes its solution. FAILED_PRECONDITION unless it has ended."""
+        """Forgets a job and removes its results. FAILED_PRECONDITION unless it has ended."""
 
     @_abc_1.abstractmethod
     def ListAgents(
@@ -162,5 +190,13 @@ class CenterServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_center_pb2.ListAgentsResponse, _abc.Awaitable[_center_pb2.ListAgentsResponse]]:
         """Lists the agents, whether they answer, and what they hold."""
+
+    @_abc_1.abstractmethod
+    def DownloadBackup(
+        self,
+        request: _center_pb2.DownloadBackupRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_center_pb2.DownloadBackupResponse], _abc.AsyncIterator[_center_pb2.DownloadBackupResponse]]:
+        """Sends all jobs and their results as a tar archive in parts, which unpacks to a state folder."""
 
 def add_CenterServiceServicer_to_server(servicer: CenterServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
