@@ -36,6 +36,7 @@ def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, A
         calibrators = _calibrators(plan)
     station = plan.station
     enu = station.antenna_enu_m
+    used = enu[plan.chosen_antennas.any(axis=0)]
     left_out = ~plan.chosen_antennas.all(axis=0)
     return {
         "format_version": FORMAT_VERSION,
@@ -47,7 +48,7 @@ def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, A
         "antennas": len(enu),
         "antenna_names": list(station.antenna_names),
         "flagged_antennas": np.flatnonzero(left_out).tolist(),
-        "longest_baseline_m": max(float(np.linalg.norm(enu - r, axis=1).max()) for r in enu),
+        "longest_baseline_m": max(float(np.linalg.norm(used - r, axis=1).max()) for r in used),
         "polarisations": list(station.polarisations),
         "frequency_hz": plan.frequency_hz.tolist(),
         "subbands_used": ranges(np.sort(plan.subband_number[plan.usable])),

@@ -49,7 +49,8 @@ class ReadOptions(Frozen):
     )
     hba_elements: str | None = Field(
         default=None,
-        description="The active element (0-15) of each HBA tile, as a list. Default: whole tiles.",
+        description="The active element (0-15) of each HBA tile, as a list or a standard pattern's "
+        "name, such as Generic_Int_201512. Default: whole tiles.",
     )
     pointing: tuple[float, float] | None = Field(
         default=None,

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from paracal_common.errors import InputError
 from paracal_common.inputs.antenna_table import parse_antenna_table
 from paracal_common.inputs.opening import load_text_file
+from paracal_common.model.listing import Station
+from paracal_common.read_options import ReadOptions
 
 POSITIONS = [[1.5, -2.25, 0.125], [-3, 4, 0]]
 
@@ -31,14 +33,38 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
     text = text.replace("\u2212", "-") if encoding == "cp1252" else text
     (tmp_path / "t").write_bytes(text.encode(encoding))
     table = parse_antenna_table("t", load_text_file(tmp_path / "t").text)
-    np.testing.assert_allclose(table.enu_m, POSITIONS)
+    np.testing.assert_allclose(table.position_m, POSITIONS)
     assert table.names == ("é1", "b")
 
 
-def test_geocentric_positions_give_the_site():
-    table = parse_antenna_table("t", "x y z\n0 6378137 5\n0 6378137 -5")
-    np.testing.assert_allclose(table.site, [0, 90, 0], atol=1e-6)
-    np.testing.assert_allclose(table.enu_m, [[0, 5, 0], [0, -5, 0]], atol=1e-6)
+def placed(text, **options):
+    table = parse_antenna_table("t", text)
+    names = tuple(map(str, range(len(table.position_m))))
+    station = Station("", names, np.zeros((len(names), 3)), ("X",))
+    return table.place(station, "data", ReadOptions(**options))
+
+
+@pytest.mark.parametrize(
+    ("third", "options"),
+    [
+        ("", {}),
+        ("0,0,0,yes", {}),
+        (",,,yes", {}),
+        ("nan,nan,nan,yes", {}),
+        ("20000,6378137,0,yes", {}),
+        ("0,0,0,no", {"flag_antennas": 2}),
+        ("20000,6378137,0,no", {"select_antennas": "0-1"}),
+    ],
+)
+def test_only_the_geocentric_positions_in_use_give_the_site(third, options):
+    station = placed(f"x,y,z,flagged\n0,6378137,5,no\n0,6378137,-5,no\n{third}", **options)
+    np.testing.assert_allclose(station.site, [0, 90, 0], atol=1e-6)
+    np.testing.assert_allclose(station.antenna_enu_m[:2], [[0, 5, 0], [0, -5, 0]], atol=1e-6)
+
+
+def test_a_placeholder_position_in_use_is_refused():
+    with pytest.raises(InputError, match="antenna '2' is not on Earth"):
+        placed("x y z\n0 6378137 5\n0 6378137 -5\n0 0 0")
 
 
 @pytest.mark.parametrize(
@@ -69,7 +95,7 @@ def test_any_positions_come_back_exactly(rows, mark, headed, comma):
     lines = [mark.join(map(repr, row)) for row in rows]
     text = "\n".join([mark.join("ENU")] * headed + lines)
     text = text.replace(".", ",") if comma and "," not in mark else text
-    np.testing.assert_array_equal(parse_antenna_table("t", text).enu_m, rows)
+    np.testing.assert_array_equal(parse_antenna_table("t", text).position_m, rows)
 
 
 @settings(max_examples=200)
@@ -81,4 +107,4 @@ def test_any_positions_come_back_exactly(rows, mark, headed, comma):
 )
 def test_any_text_is_read_or_refused(pieces):
     with contextlib.suppress(InputError):
-        assert np.isfinite(parse_antenna_table("t", "".join(pieces)).enu_m).all()
+        assert np.isfinite(parse_antenna_table("t", "".join(pieces)).position_m).all()

@@ -105,6 +105,23 @@ def test_hba_elements_move_each_tile_to_its_active_element(tmp_path):
         reader(path, station="CS002", rcu_mode=5, hba_elements="1,2")
 
 
+def test_hba_patterns_are_known_by_name(tmp_path, shared_data):
+    def positions(station, size, elements):
+        path = write_xst(tmp_path, hermitian(size))
+        opened = reader(path, station=station, rcu_mode=5, hba_elements=elements)
+        return opened.listing.station.antenna_enu_m
+
+    listed = (shared_data / "lofar-ie613-hba/elements.txt").read_text()
+    named = positions("IE613", 192, "generic_int_201512")
+    np.testing.assert_array_equal(named, positions("IE613", 192, listed))
+    core = positions("CS002", 96, "Generic_Core_201512")
+    np.testing.assert_array_equal(core[[1, 25]], positions("CS002", 96, "10")[[1, 25]])
+    remote = positions("RS509", 96, "Generic_Remote_201512")
+    np.testing.assert_array_equal(remote[[21, 47]], positions("RS509", 96, "15")[[21, 47]])
+    with pytest.raises(InputError, match="for 96 tiles, but the station has 48"):
+        positions("RS509", 96, "Generic_Int_201512")
+
+
 def sparse_sky(exchanged, strength=20.0):
     """One unpolarised source, as a sparse-even station records it."""
     phase = np.exp(1j * np.random.default_rng(3).uniform(0, 7, 48))

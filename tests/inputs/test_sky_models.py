@@ -163,3 +163,11 @@ def test_a_gaussian_far_wider_than_the_beam_is_named():
     assert [c.name for c in found] == ["s"] and "(plane)" in warnings[0]
     with pytest.raises(InputError, match="compact enough"):
         calibrators([wide])
+
+
+@pytest.mark.parametrize(
+    "position", ["1:30:2.5e-12, -40.30.5.1E-12", "1h30m3e-13s, -40d30m0s", "1:29:6e1, -40.30.0e0"]
+)
+def test_seconds_may_have_an_exponent(position):
+    component = one(f"a, POINT, p, {position}, 1")
+    assert (component.ra_deg, component.dec_deg) == pytest.approx((22.5, -40.5))

@@ -13,10 +13,11 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.files import text_of
 from paracal_common.inputs.matrices import check_sizes
+from paracal_common.inputs.placing import place_on_earth
 from paracal_common.limits import MAX_ANTENNAS
-from paracal_common.model.listing import Site, Station
-from paracal_common.read_options import TextFile
-from paracal_common.sky.earth import is_geocentric, to_local
+from paracal_common.model.listing import Station
+from paracal_common.read_options import ReadOptions, TextFile
+from paracal_common.sky.earth import near_surface
 from paracal_common.text import number, numbered_lines
 
 _HEADINGS = {
@@ -48,33 +49,34 @@ class AntennaTable:
 
     source: str
     names: tuple[str, ...] | None
-    enu_m: Array
+    position_m: Array
+    """(antenna, 3): east, north and up, or else geocentric. Zero if a flagged antenna has none."""
     flagged: Array
-    site: Site | None
-    """Known if the table gave geocentric positions."""
     rotation_deg: tuple[float, ...] = ()
     """The distinct rotations of the antennas that are not flagged, commonest first."""
 
     def take(self, antennas: Array) -> "AntennaTable":
         names = self.names and tuple(self.names[antenna] for antenna in antennas)
         return replace(
-            self, names=names, enu_m=self.enu_m[antennas], flagged=self.flagged[antennas]
+            self, names=names, position_m=self.position_m[antennas], flagged=self.flagged[antennas]
         )
 
-    def place(self, station: Station, data_name: str) -> Station:
+    def place(self, station: Station, data_name: str, options: ReadOptions) -> Station:
         """Give these positions to the antennas of a file."""
-        if len(self.enu_m) != len(station.antenna_names):
+        if len(self.position_m) != len(station.antenna_names):
             raise InputError(
-                f"{self.source}: lists {len(self.enu_m)} antennas, but {data_name} holds "
+                f"{self.source}: lists {len(self.position_m)} antennas, but {data_name} holds "
                 f"{len(station.antenna_names)}. List every antenna, in the correlator's order."
             )
-        return replace(
+        station = replace(
             station,
             antenna_names=self.names or station.antenna_names,
-            antenna_enu_m=self.enu_m,
+            antenna_enu_m=self.position_m,
             flagged=self.flagged if station.flagged is None else self.flagged | station.flagged,
-            site=self.site or station.site,
         )
+        if near_surface(self.position_m).any():
+            return place_on_earth(station, self.position_m, options, self.source)
+        return station
 
 
 def read_antenna_table(file: TextFile, root: Path | None) -> AntennaTable:
@@ -102,24 +104,24 @@ def parse_antenna_table(source: str, text: str) -> AntennaTable:
     columns = columns or _unheaded_columns(source, rows[first][1], body)
     body = _in_index_order(source, body, columns.get("index"))
     axes = ("east", "north", "up") if "east" in columns else ("x", "y", "z")
+    flagged = np.array([_flag(source, row, columns.get("flagged")) for row in body])
     position = np.zeros((len(body), 3))
     for axis, key in enumerate(axes):
         if key in columns:
-            position[:, axis] = [_coordinate(source, row, columns[key]) for row in body]
+            position[:, axis] = [
+                _coordinate(source, row, columns[key], needed=not bad)
+                for row, bad in zip(body, flagged, strict=True)
+            ]
             position[:, axis] *= scale.get(key, 1.0)
-    site = None
-    if is_geocentric(position):
-        site, position = to_local(position)
     names = None
     if (named := columns.get("name", columns.get("id"))) is not None:
         names = tuple(_cell(row, named) or str(i) for i, row in enumerate(body))
-    flagged = np.array([_flag(source, row, columns.get("flagged")) for row in body])
     rotations: Counter[float] = Counter()
     if (turn := columns.get("rotation")) is not None:
         stated = (row for row, bad in zip(body, flagged, strict=True) if not bad)
         rotations.update(_coordinate(source, row, turn) % 360 for row in stated if _cell(row, turn))
     commonest = tuple(rotation for rotation, _ in rotations.most_common())
-    return AntennaTable(source, names, position, flagged, site, commonest)
+    return AntennaTable(source, names, position, flagged, commonest)
 
 
 def _split(line: str, mark: str) -> list[str]:
@@ -214,9 +216,11 @@ def _cell(row: _Row, column: int) -> str:
     return row[1][column] if column < len(row[1]) else ""
 
 
-def _coordinate(source: str, row: _Row, column: int) -> float:
+def _coordinate(source: str, row: _Row, column: int, *, needed: bool = True) -> float:
     value = _value(_cell(row, column))
     if value is None or abs(value) > 1e10:
+        if not needed:
+            return 0.0
         raise InputError(
             f"{source}, line {row[0]}: column {column + 1} holds {_cell(row, column)[:40]!r}, "
             f"not a usable number. {_ADVICE}"

@@ -1,6 +1,5 @@
 """Which antenna of a LOFAR station is on which receiver unit (RCU), and where it stands."""
 
-import re
 import threading
 import warnings
 from dataclasses import replace
@@ -16,6 +15,7 @@ from paracal_common.inputs.antenna_field import is_antenna_field, parse_antenna_
 from paracal_common.inputs.antenna_table import parse_antenna_table
 from paracal_common.inputs.elements import lofar_azimuths
 from paracal_common.inputs.files import InputFile, text_of
+from paracal_common.inputs.hba_patterns import active_elements
 from paracal_common.inputs.lofar_settings import Settings, station_in
 from paracal_common.model.listing import Station
 from paracal_common.read_options import ReadOptions
@@ -72,12 +72,6 @@ def lofar_element(field: str, options: ReadOptions) -> str | None:
 @lru_cache(maxsize=2)
 def element_offsets(station: str | None, elements: str, n_tiles: int, first: int = 0) -> Array:
     """(tile, 3): ETRS offset of each tile's active element from its centre."""
-    words = re.findall(r"[^\s,;\[\]]+", elements)
-    if len(words) not in (1, n_tiles) or not all(re.fullmatch(r"0?[0-9]|1[0-5]", w) for w in words):
-        raise InputError(
-            f"--hba-elements: give one element from 0 to 15 for each of the {n_tiles} tiles, or "
-            f"one for all. It has {len(words)} entries."
-        )
     field = _known_field(f"{station}HBA")
     if field is None or len(field[1]) < first + n_tiles:
         raise InputError(
@@ -86,7 +80,8 @@ def element_offsets(station: str | None, elements: str, n_tiles: int, first: int
         )
     dipoles = _database().hba_dipole_etrs(f"{station}HBA").reshape(-1, _ELEMENTS, 3)
     offsets = dipoles - dipoles.mean(axis=1, keepdims=True)
-    return np.asarray(offsets[first + np.arange(n_tiles), np.array(words, int)])
+    active = active_elements(elements, n_tiles, first, len(offsets))
+    return np.asarray(offsets[first + np.arange(n_tiles), active])
 
 
 def dutch_lba_antennas(antenna_set: str) -> Array:
@@ -119,7 +114,7 @@ def lay_out(
         name = name or station_in(Path(source).name) or station_in(text[:400])
     else:
         table = parse_antenna_table(options.antennas.name, text)
-        centre, positions = None, table.enu_m
+        centre, positions = None, table.position_m
     dutch = name[:2] in ("CS", "RS") if name else n_rcus == 2 * DUTCH_SLOTS
     two_fields = dutch and field == "LBA"
     antenna_set = settings.antenna_set or ("HBA_JOINED" if field == "HBA" else "LBA_INNER")
@@ -152,7 +147,7 @@ def lay_out(
             table = table.take(antennas)
         if known := _known_field(f"{name}{field}"):
             station = replace(station, site=to_local(known[1], known[0])[0])
-        return _oriented(table.place(station, file.name), frame), two_fields
+        return _oriented(table.place(station, file.name, options), frame), two_fields
     if len(positions) <= antennas.max():
         raise InputError(f"{source}: lists too few {field} antennas for {name}. Check the file.")
     positions = positions[antennas]

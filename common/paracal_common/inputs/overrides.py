@@ -33,7 +33,7 @@ def with_options(
     station, warnings = listing.station, list(listing.warnings)
     if options.antennas is not None and not placed:
         table = read_antenna_table(options.antennas, root)
-        station = table.place(station, listing.name)
+        station = table.place(station, listing.name, options)
         warnings.append("--antennas replaces the file's own positions.")
     if options.site is not None:
         if station.site not in (None, options.site):

@@ -19,9 +19,14 @@ def local_axes(site: Site) -> Array:
     )
 
 
+def near_surface(position_m: Array) -> Array:
+    """For each (..., 3) position, whether it lies near the Earth's surface."""
+    return np.asarray(abs(np.linalg.norm(position_m, axis=-1) - 6.37e6) < 3e4)
+
+
 def is_geocentric(position_m: Array) -> bool:
     """Whether every (..., 3) position lies near the Earth's surface."""
-    return bool((abs(np.linalg.norm(position_m, axis=-1) - 6.37e6) < 3e4).all())
+    return bool(near_surface(position_m).all())
 
 
 def to_local(position_m: Array, centre_m: Array | None = None) -> tuple[Site, Array]:

@@ -11,11 +11,13 @@ _DEFAULT_FORMAT = "Name, Type, Ra, Dec, I, Q, U, V, MajorAxis, MinorAxis, Orient
 _FORMAT_FIRST = re.compile(r"""["\s#]*format\s*=(.*)""", re.I)
 _FORMAT_LAST = re.compile(r"""["\s#]*\((.*)\)\s*=\s*format["\s,;]*""", re.I)
 _TOKEN = re.compile(r""""[^"]*"|(?<!\w)'[^']*'|\[[^\[\]]*\]|[^"'\[,;\s#]+|.""")
+_SECONDS = r"(\d\d?(?:\.\d*)?(?:e[+-]?\d{1,3})?)"
+"""LSMTool writes seconds near zero with an exponent."""
 _SEXAGESIMAL = (
-    (re.compile(r"([+-]?)(\d{1,3}):(\d\d?)(?::(\d\d?(?:\.\d*)?))?", re.ASCII), None),
-    (re.compile(r"([+-]?)(\d{1,3})\.(\d\d?)\.(\d\d?(?:\.\d*)?)?", re.ASCII), 1.0),
-    (re.compile(r"([+-]?)(\d{1,3})h(\d\d?)m(?:(\d\d?(?:\.\d*)?)s?)?", re.ASCII), 15.0),
-    (re.compile(r"([+-]?)(\d{1,3})d(\d\d?)m(?:(\d\d?(?:\.\d*)?)s?)?", re.ASCII), 1.0),
+    (re.compile(rf"([+-]?)(\d{{1,3}}):(\d\d?)(?::{_SECONDS})?", re.ASCII), None),
+    (re.compile(rf"([+-]?)(\d{{1,3}})\.(\d\d?)\.{_SECONDS}?", re.ASCII), 1.0),
+    (re.compile(rf"([+-]?)(\d{{1,3}})h(\d\d?)m(?:{_SECONDS}s?)?", re.ASCII), 15.0),
+    (re.compile(rf"([+-]?)(\d{{1,3}})d(\d\d?)m(?:{_SECONDS}s?)?", re.ASCII), 1.0),
 )
 _COLUMNS = re.compile(
     r"name|type|patch|ra|dec|[iquv]|referencefrequency|spectralindex|logarithmicsi|m(aj|in)oraxis"

@@ -25,9 +25,9 @@ from paracal_common.inputs.lofar_settings import (
     tile_pointing,
 )
 from paracal_common.inputs.overrides import with_options
+from paracal_common.inputs.placing import place_on_earth
 from paracal_common.model.listing import Listing, Pointing, Station, Visibilities
 from paracal_common.read_options import ReadOptions
-from paracal_common.sky.earth import is_geocentric, to_local
 
 _DATASET = re.compile(r"XST_(.+)_SB(\d{3})", re.ASCII)
 _J2000 = re.compile(r"J2000 \((-?\d+(?:\.\d*)?)deg, (-?\d+(?:\.\d*)?)deg\)", re.ASCII)
@@ -147,8 +147,6 @@ class Lofar2Reader:
         positions = _array(hdf5, "antenna_reference_itrf").astype(float).reshape(-1, 3)
         if not len(positions) or name != hdf5.text("station_name").upper():
             positions = known_field(file, name or None, field[:3])[1][tiles]
-        if not is_geocentric(positions):
-            raise file.error("its antenna_reference_itrf are not on Earth. Record it again.")
         if options.hba_elements is not None and field != "LBA":
             offsets = element_offsets(name, options.hba_elements, len(positions), tiles.start or 0)
             positions = positions + offsets
@@ -165,23 +163,21 @@ class Lofar2Reader:
         names = _texts(hdf5, "antenna_names")
         if len(names) != len(rows):
             names = [f"{field[:3]}{(tiles.start or 0) + i:02d}" for i in range(len(rows))]
-        site, enu = to_local(positions[present], positions.mean(axis=0))
-        frame = _array(hdf5, "pqr_to_etrs_rotation_matrix").astype(float)
-        stated = frame.size == 9 and np.isfinite(frame).all() and frame.any()
+        used = _array(hdf5, "antenna_usage_mask")
         station = Station(
             name,
             tuple(names[i] for i in present),
-            enu,
+            np.zeros((len(present), 3)),
             ("X", "Y"),
-            site,
+            flagged=~used.astype(bool)[present] if len(used) == len(rows) else None,
             element=lofar_element(field[:3], options),
-            dipole_azimuth_deg=lofar_azimuths(
-                frame.reshape(3, 3) if stated else known_frame(name, field), site, ("X", "Y")
-            ),
         )
-        if len(used := _array(hdf5, "antenna_usage_mask")) == len(rows):
-            station = replace(station, flagged=~used.astype(bool)[present])
-        return station, rows[present]
+        station = place_on_earth(station, positions[present], options, file.name)
+        stated = _array(hdf5, "pqr_to_etrs_rotation_matrix").astype(float)
+        sound = stated.size == 9 and np.isfinite(stated).all() and stated.any()
+        frame = stated.reshape(3, 3) if sound else known_frame(name, field)
+        azimuths = lofar_azimuths(frame, station.site, station.polarisations)
+        return replace(station, dipole_azimuth_deg=azimuths), rows[present]
 
 
 def _array(hdf5: Hdf5, key: str, path: str = "/") -> Array:

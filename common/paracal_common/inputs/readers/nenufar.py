@@ -11,10 +11,10 @@ from paracal_common.errors import InputError
 from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.overrides import with_options
+from paracal_common.inputs.placing import place_on_earth
 from paracal_common.model.listing import Listing, Pointing, Station, Visibilities
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import UNIX_EPOCH_JD
-from paracal_common.sky.earth import is_geocentric, to_local
 
 _SUBBAND_WIDTH_HZ = 195_312.5
 _MINI_ARRAY_M = 25.0
@@ -80,7 +80,7 @@ class NenufarReader:
         file = self._file
         if str(hdus[0].header.get("INSTRUME", "")).strip().lower() != "nenufar":
             raise file.error("is FITS, but not from NenuFAR. Give a NenuFAR XST file.")
-        station = self._station(self._setup(hdus["SETUP_INSTR"])[0])
+        station = self._station(self._setup(hdus["SETUP_INSTR"])[0], options)
         seconds = float(hdus[0].header["DT"])
         if not 0 < seconds <= 86400:
             raise file.error(f"its integration time DT is {seconds}. Correct the header.")
@@ -117,17 +117,15 @@ class NenufarReader:
             raise self._file.error(f"its table {hdu.name} is past the limit of 1 MiB. Check it.")
         return hdu.data
 
-    def _station(self, setup: Any) -> Station:
+    def _station(self, setup: Any, options: ReadOptions) -> Station:
         numbers, active = np.ravel(setup["noMR"]).tolist(), np.ravel(setup["noMROn"]).tolist()
         matrices.check_sizes(self._file.name, antennas=len(active))
         every = np.reshape(setup["noPositionETRS"], (len(numbers), 3)).astype(float)
         positions = every[[numbers.index(number) for number in active]]
-        if not is_geocentric(positions):
-            raise self._file.error("its positions noPositionETRS are not on Earth. Copy it again.")
-        site, enu = to_local(positions)
         first, second = (str(name) for name in np.ravel(setup["spol"]))
         names = tuple(f"MR{number:03d}" for number in active)
-        return Station("NenuFAR", names, enu, (first, second), site)
+        station = Station("NenuFAR", names, np.zeros_like(positions), (first, second))
+        return place_on_earth(station, positions, options, self._file.name)
 
     def _index(self, table: Any, n_antennas: int) -> tuple[Array, Array]:
         """Each row's start time and subbands, read without the correlations between them."""

@@ -77,7 +77,7 @@ class SkaLowReader:
             antenna_enu_m=np.zeros((size, 3)),
             polarisations=("X", "Y"),
         )
-        station = read_antenna_table(options.antennas, file.root).place(station, file.name)
+        station = read_antenna_table(options.antennas, file.root).place(station, file.name, options)
         station = replace(station, element=_element(station.name, options.site or station.site))
         channel = int(first) + np.arange(n_channels)
         self._stored, self._location = data.dtype, hdf5.matrix_offsets(_DATA)
