@@ -34,15 +34,16 @@ from paracal_common.sky.survey_map import SkyMap
 _FADING_WAVELENGTHS = 50.0
 _LONGEST_WAVELENGTHS = 70.0
 # Between nodes the baselines are turned with the sky, which is exact but for the beam. That turns
-# too, by at most a quarter of a degree.
-_TIME_NODE_S = 128.0
+# too, by at most an eighth of a degree; or a quarter, for tables that are large and so costly.
+_TIME_NODE_S = 64.0
+_COSTLY_REACH = 25.0
 # Tables come in sizes that differ by this factor, down to the smallest that is worth a transform.
 _REACH_STEP = 1.25
 _SMALLEST_REACH = 6.0
 # Enough for both polarisations of a few dozen scattered subbands.
 _CACHE_BYTES = 128 * 2**20
-# The work on this many baselines fits in a core's cache.
-_CHUNK = 6144
+# More baselines at once would overflow a core's caches, and fewer would cost more calls.
+_CHUNK = 12_000
 
 
 def diffuse_visibilities(
@@ -59,7 +60,7 @@ def diffuse_visibilities(
     """(subband, template, antenna, antenna): Hermitian matrices in Jy at 408 MHz.
 
     Entry (i, j) is the sum over the map's pixels of flux × response × mixture ×
-    exp(+2πj f (r_i - r_j)·s / c), to about 1%. The mixture is the real (subband, template, 3)
+    exp(+2πj f (r_i - r_j)·s / c), to 1-2%. The mixture is the real (subband, template, 3)
     `mixtures` times (1, u², v²), with the `dipole_cosines` of the first hand. Positions and times
     must be finite. Baselines that are longer than the map resolves fade to zero.
     """
@@ -72,12 +73,13 @@ def diffuse_visibilities(
     for subband, matrices in enumerate(result):
         frequency, time = float(frequency_hz[subband]), float(time_unix_s[subband])
         per_metre = frequency / SPEED_OF_LIGHT
-        node_s = round(time / _TIME_NODE_S) * _TIME_NODE_S
-        turn = axes @ sky_rotation(site, time, np.array(node_s)) @ axes.T
         length = baselines.length_m * per_metre
         n_resolved = int(np.searchsorted(length, _LONGEST_WAVELENGTHS))
-        uvw = (per_metre * turn).astype(np.float32) @ baselines.uvw_m[:, :n_resolved]
         reach = _reach(float(length[n_resolved - 1]))
+        step_s = _TIME_NODE_S * (2 if reach > _COSTLY_REACH else 1)
+        node_s = round(time / step_s) * step_s
+        turn = axes @ sky_rotation(site, time, np.array(node_s)) @ axes.T
+        uvw = (per_metre * turn).astype(np.float32) @ baselines.uvw_m[:, :n_resolved]
         view = View(sky_map, element, hands, site, baselines.axes, node_s, frequency, reach)
         _sum_series(view, mixtures[subband], uvw, values[:, 0])
         fading = slice(int(np.searchsorted(length, _FADING_WAVELENGTHS)), n_resolved)

@@ -24,9 +24,9 @@ from paracal_common.sky.survey_map import SkyMap
 N_BASIS = 3
 """The sky through the beam, times 1, and times the squared cosines along and across the dipole."""
 
-LARGEST_W = 4.0
-"""The series' length grows with w, so visibilities fade to zero from `_FADING_W` to here."""
+# The series grows with w, so visibilities fade to zero between these heights, in wavelengths.
 _FADING_W = 2.5
+_LARGEST_W = 4.0
 
 # Three taps of a Kaiser-Bessel kernel on this grid interpolate to half a per cent.
 _CELLS_PER_WAVELENGTH = 4
@@ -94,7 +94,7 @@ def build_table(view: View, pair: int) -> Array:
             out=both,
             isign=1,
             eps=_GRIDDING_TOLERANCE,
-            upsampfac=2.0,
+            upsampfac=1.25,
             nthreads=1,
         )
     rows = slice(half - below, None)
@@ -131,11 +131,12 @@ def interpolate(tables: Array, reach: float, pair: int, uvw: Array) -> Array:
     width = 2 * half + 1
     # Counted from half a cell before a baseline's first tap, so that truncation finds that tap.
     origin = np.array([[half], [below]], np.float32) - (_TAPS - 2) / 2
-    steps = ((uvw[:2] * _CELLS_PER_WAVELENGTH + origin) * _STEPS_PER_CELL).astype(np.intp)
+    scale = _CELLS_PER_WAVELENGTH * _STEPS_PER_CELL
+    steps = (uvw[:2] * scale + origin * _STEPS_PER_CELL).astype(np.int32)
     cell, fraction = steps >> (_STEPS_PER_CELL.bit_length() - 1), steps & (_STEPS_PER_CELL - 1)
-    first = cell[1] * width + cell[0]
+    first, fraction = (cell[1] * width + cell[0]).astype(np.intp), fraction.astype(np.intp)
     u_weights, v_weights = ([_fetch(tap, f) for tap in _kernel_table()] for f in fraction)
-    w_steps = ((uvw[2] + LARGEST_W) * _STEPS_PER_W + 0.5).astype(np.intp)
+    w_steps = (uvw[2] * _STEPS_PER_W + (_LARGEST_W * _STEPS_PER_W + 0.5)).astype(np.intp)
     coefficients = _fetch(_series().coefficients[pair], w_steps).view(np.complex64)
 
     result = np.empty((len(tables), len(first)), np.complex64)
@@ -163,7 +164,7 @@ def fade(position: Array) -> Array:
 
 
 def _fetch(rows: Array, indices: Array, out: Array | None = None) -> Array:
-    return np.take(rows, indices, axis=0, out=out, mode="clip")
+    return rows.take(indices, axis=0, out=out, mode="clip")
 
 
 @cache
@@ -200,13 +201,13 @@ class _Series(NamedTuple):
 
 @cache
 def _series() -> _Series:
-    n_terms = 2 * ceil(np.pi * LARGEST_W / 2 + 2)
+    n_terms = 2 * ceil(np.pi * _LARGEST_W / 2 + 2)
     x, weight = legendre.leggauss(2 * n_terms)
     n = (x + 1) / 2
-    w = np.arange(round(LARGEST_W * _STEPS_PER_W) + 1) / _STEPS_PER_W
+    w = np.arange(round(_LARGEST_W * _STEPS_PER_W) + 1) / _STEPS_PER_W
     projection = (np.array(_polynomials(n, n_terms)) * weight * n).astype(np.complex64)
     coefficients = projection @ phasors(np.outer(2 * np.pi * n, w).astype(np.float32))
-    coefficients *= fade((w - _FADING_W) / (LARGEST_W - _FADING_W))
+    coefficients *= fade((w - _FADING_W) / (_LARGEST_W - _FADING_W))
     left_out = np.sqrt(np.cumsum(abs(coefficients[::-1]) ** 2, axis=0))[::-1]
     limits = [float(w[over.argmax()]) for over in left_out[2::2] > _SERIES_TOLERANCE if over.any()]
     both_signs = np.hstack([coefficients[:, :0:-1].conj(), coefficients])

@@ -18,8 +18,8 @@ from paracal_common.sky.survey_map import SkyMap, builtin_map
 
 AUSTRALIA, LATVIA = Site(-26.7, 116.67, 360.0), Site(57.56, 21.86, 40.0)
 SKALA4, LBA = Element("skala4", (283.6, 193.6)), Element("lba", (237.7, 147.7))
-# Both are 60 s from a node of time, which is nearly the worst case.
-GALAXY_UP, GALAXY_DOWN = 1695808060.0, 1695846460.0
+# These are 30 s and 60 s from a node of time: nearly the worst for small tables, and for large.
+GALAXY_UP, GALAXY_DOWN = 1695808030.0, 1695846460.0
 
 
 def array(diameter_m, height_m, count=24):
@@ -73,9 +73,8 @@ def test_templates_match_the_sum_over_pixels_at_every_length(case):
             np.linalg.norm(x.reshape(3, -1)[:, chosen], axis=1)
             for x in (found - expected, expected)
         )
-        # The other patterns are steeper, so the beam's turn since the node matters more.
-        plain = 0.02 if case[1][0] == case[1][1] else 0.035
-        assert np.all(error < [plain, 0.035, 0.035] * signal)
+        # The beam's corrections are brightest low in the sky, where they are least exact.
+        assert np.all(error < [0.02, 0.035, 0.035] * signal)
 
 
 def test_a_subband_does_not_depend_on_its_companions_or_on_the_cache(monkeypatch):

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.model.signal_model import phasors
 from paracal_common.sky.survey_map import SkyMap, ring_directions
 
 # Harmonics are computed up to one of these degrees, so that the coarser maps share the work.
@@ -40,7 +41,7 @@ def _up_to_degree(sky_map: SkyMap, degree: int) -> SkyMap:
     n_rings = degree + 1
     colatitude = (np.arange(n_rings) + 0.5) * np.pi / n_rings
     k = np.arange(-degree, degree + 1)
-    waves = np.exp(1j * np.outer(colatitude, k).astype(np.float32))
+    waves = phasors(np.outer(colatitude, k).astype(np.float32))
     # A meridian goes on over the pole, half a turn away, so each ring is met twice.
     half_turn = (-1.0) ** np.arange(degree + 1, dtype=np.float32)
     on_rings = waves @ (spectrum + half_turn * spectrum[::-1]) / (2 * n_rings)

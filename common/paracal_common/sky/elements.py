@@ -1,7 +1,7 @@
 """Polarised beams of single antennas, as analytic models of wires above a ground plane.
 
-The models follow the published patterns to 2-13% for LOFAR, and to 10-30% for SKALA4. The solver
-fits the largest part of what is left, so no tables of coefficients are needed.
+The solver fits the largest differences from the real patterns, so no tables of coefficients are
+needed. docs/sky.md says how near the models come.
 """
 
 from dataclasses import dataclass
