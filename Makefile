@@ -52,12 +52,8 @@ check-protos: setup  ## Check that the generated code is current
 	diff -ru -x '*.proto' -x '__*' -x py.typed protos/paracal_api "$$fresh/paracal_api" \
 	|| { echo "The generated code is stale: run 'make protos'." >&2; exit 1; }
 
-check-wheel: setup  ## Build a wheel, install it outside the checkout and run the demo there
-	@set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
-	$(BIN)/python -m build --outdir "$$away" . >"$$away/log" 2>&1 || { cat "$$away/log"; exit 1; }; \
-	$(BIN)/python -m venv "$$away/venv"; \
-	"$$away/venv/bin/pip" install --quiet -c constraints.txt "$$away"/paracal-*.whl; \
-	cd "$$away"; venv/bin/paracal demo
+check-wheel: setup  ## Test a built wheel outside the checkout, on the oldest dependencies allowed
+	.ci/check-wheel
 
 constraints:  ## Pin the newest versions of all dependencies in constraints.txt
 	@set -e; fresh=$$(mktemp -d); trap 'rm -rf "$$fresh"' EXIT; \

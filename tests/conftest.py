@@ -22,6 +22,28 @@ settings.register_profile(
 )
 settings.load_profile("paracal")
 
+# CI sets this where the real data are, so that no test on them can drop out unnoticed.
+NEEDS_REAL_DATA = bool(os.environ.get("PARACAL_TEST_NEEDS_REAL_DATA"))
+
+
+def _fail_if_skipped(report):
+    if NEEDS_REAL_DATA and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"Tests on real data must run here. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    return _fail_if_skipped(report) if "shared_data" in item.fixturenames else report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    """A module that is skipped whole may hold such tests."""
+    return _fail_if_skipped((yield))
+
 
 @pytest.fixture(scope="session")
 def shared_data():
