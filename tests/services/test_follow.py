@@ -4,6 +4,7 @@ import json
 import subprocess
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from rig import PARACAL, assert_same_answer, run, small, until, write_part
@@ -168,7 +169,29 @@ def test_a_job_left_running_is_taken_up_and_a_lost_agent_is_waited_for(rig):
     following.agent.start()
     following.solved(1)
     assert (following.output / "latest.h5").read_bytes() == (rig.folder / "first.h5").read_bytes()
-    assert not list(client.jobs())
+    following.wait_for(lambda: not list(client.jobs()))
+
+
+def test_a_job_that_was_stopped_goes_on(rig):
+    following = Following(rig, remote=True)
+    client = rig.client(following.center)
+    write_part(following.data / "a.h5", small(n_slots=20).observation)
+    following.start("*.h5", *SETTLE)
+    job_id = until(lambda: next(client.jobs(), None)).job_id
+    assert client.cancel(job_id).state == "cancelled"
+    following.solved(1)
+    assert f"job {job_id}: queued again" in following.center.log
+    assert (following.latest.verdict, len(following.latest.gain)) == ("good", 20)
+
+
+def test_a_file_that_its_recorder_holds_open_is_solved_once_closed(rig):
+    following = Following(rig, remote=False)
+    path = write_part(following.data / "a.h5", night(1)) / "a.h5"
+    with h5py.File(path, "r+"):
+        following.start("*.h5", *SETTLE)
+        following.wait_for(lambda: "a.h5: is still being written" in following.log)
+        assert not entries(following.output)
+    assert following.solved(1)[0]["verdict"] == "good"
 
 
 def test_no_file_is_missed_among_more_than_an_agent_lists_at_once(rig):

@@ -14,7 +14,7 @@ from paracal._follow.places import Here, Version, patterns_after
 from paracal._follow.results import Done, open_results
 from paracal._follow.sweeps import Contents, group, stamp_of
 from paracal_agent.folders import DataFolder
-from paracal_common.errors import InputError, RunError
+from paracal_common.errors import InputError, StillWritingError
 from paracal_common.options import Options
 from paracal_common.system.settings import ResourceSettings
 
@@ -137,7 +137,7 @@ def test_a_file_that_becomes_readable_is_taken_after_one_warning():
 
 def test_a_failure_is_tried_again_and_stops_no_other_batch(tmp_path):
     recorder, tries = Recorder(), []
-    errors = {"a": RunError("no room"), "b": ZeroDivisionError(), "c": InputError("bad")}
+    errors = {"a": StillWritingError("open"), "b": ZeroDivisionError(), "c": InputError("bad")}
     for name in errors:
         recorder.write(name, Contents("", "observation", "", 1, None))
     recorder.idle_s = lambda name: SETTLE
@@ -150,6 +150,7 @@ def test_a_failure_is_tried_again_and_stops_no_other_batch(tmp_path):
     with open_results(tmp_path, False) as results, pytest.raises(KeyboardInterrupt):
         Follower(recorder, results, "", 0, print, recorder.warnings.append).run_forever()
     assert (tries[:3], tries.count("c"), results.done) == (["a", "b", "c"], 1, {})
+    assert tries.count("a") > 1
 
 
 def test_real_ska_low_files_form_their_sweeps(shared_data):

@@ -59,7 +59,7 @@ class Arrivals:
         for name in sorted(self.unreadable):
             if not self._waiting[name].told:
                 self._waiting[name].told = True
-                self._warn(f"{name}: {files[name].problem} It is left until it can be read.")
+                self._warn(f"{name}: {files[name].problem} It will be solved once it is readable.")
 
         readable = {name: contents for name, contents in files.items() if not contents.problem}
         grown = {name for name in readable if self._has_grown(name, files[name], done)}

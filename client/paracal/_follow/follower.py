@@ -10,7 +10,7 @@ import paracal
 from paracal._follow.arrivals import Arrivals, Batch
 from paracal._follow.places import AgentsDownError, Place
 from paracal._follow.results import Results
-from paracal_common.errors import InputError, ParacalError, RunError
+from paracal_common.errors import InputError, ParacalError, RunError, StillWritingError
 from paracal_common.limits import MAX_TIME_SLOTS
 
 _LOOKS_PER_SETTLE = 6
@@ -49,7 +49,11 @@ class Follower:
         left = self._arrivals.waiting
         while True:
             for batch in batches:
-                self._attempt(batch)
+                try:
+                    if batch.key not in self._refused:
+                        self._calibrate(batch)
+                except InputError as error:
+                    self._refuse(batch, error)
                 left -= batch.files.keys()
             if not left & self._arrivals.waiting:
                 return 2 if self._refused or self._arrivals.unreadable else 3 * self._any_poor
@@ -63,6 +67,8 @@ class Follower:
             try:
                 batches, rest_s = self._look()
                 trouble = ""
+                # A batch that was out of the list for a while may be in order when it is back.
+                self._refused &= {batch.key for batch in batches}
             except RunError as error:
                 if not has_answered and not isinstance(error, AgentsDownError):
                     raise
@@ -82,24 +88,22 @@ class Follower:
 
     def _attempt_patiently(self, batch: Batch) -> None:
         failed_at, wait_s = self._retries.get(batch.key, (0.0, 0.0))
-        if time.monotonic() < failed_at + wait_s:
+        if batch.key in self._refused or time.monotonic() < failed_at + wait_s:
             return
         try:
-            self._attempt(batch)
+            self._calibrate(batch)
         except Exception as error:  # Whatever one batch runs into, the later ones must go on.
+            if isinstance(error, InputError) and not isinstance(error, StillWritingError):
+                self._refuse(batch, error)
+                return
             wait_s = min(2 * max(wait_s, self._pause_s), _LONGEST_RETRY_S)
             self._retries[batch.key] = time.monotonic(), wait_s
             cause = error if isinstance(error, ParacalError | OSError) else repr(error)
             self._warn(f"{_label(batch)}: will be tried again in {wait_s:.0f} s. {cause}")
 
-    def _attempt(self, batch: Batch) -> None:
-        if batch.key in self._refused:
-            return
-        try:
-            self._calibrate(batch)
-        except InputError as error:
-            self._refused.add(batch.key)
-            self._warn(f"{_label(batch)}: left until it changes, or until a restart. {error}")
+    def _refuse(self, batch: Batch, error: InputError) -> None:
+        self._refused.add(batch.key)
+        self._warn(f"{_label(batch)}: left until it changes, or until a restart. {error}")
 
     def _calibrate(self, batch: Batch) -> None:
         results, (name, first) = self._results, next(iter(batch.files.items()))

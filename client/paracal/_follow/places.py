@@ -167,19 +167,23 @@ class OnCenter:
     def calibrate(self, names: Sequence[str], output: Path, request_id: str, **more: Any) -> None:
         from paracal._following import follow
 
-        # After a restart, the same request id finds the job that was left running.
-        job_id = self._client.submit(
+        # After a restart or a failure, the same request id finds the job and its finished slots.
+        job = self._client.submit(
             names, request_id=request_id, allow_partial=self._allow_partial, **self._settings | more
-        ).job_id
+        )
+        job_id = job.job_id
+        if job.state in ("failed", "cancelled"):
+            self._client.retry(job_id)
         try:
             follow(self._client, job_id, self._monitor)
-        except (InputError, RunError):
-            # A job that ended without a solution must give its request id up for the next try.
-            if self._client.get(job_id).state in ("failed", "cancelled"):
-                self._client.delete(job_id)
+        except InputError:
+            # Mended inputs must start afresh, so this job gives its request id up.
+            self._forget(job_id)
             raise
         self._client.download(job_id, output)
-        # Otherwise the center's disk would fill with copies.
+        self._forget(job_id)  # Otherwise the center's disk would fill with copies.
+
+    def _forget(self, job_id: str) -> None:
         with suppress(InputError):
             self._client.delete(job_id)
 
