@@ -2,11 +2,13 @@
 
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Protocol
 
 from paracal_common.errors import InputError
+from paracal_common.inputs.files import is_table
 from paracal_common.inputs.patterns import check_patterns, is_glob, part_matches
 
 
@@ -31,7 +33,7 @@ class OwnFiles:
     def find(self, pattern: str) -> list[str]:
         if os.path.lexists(pattern) or not is_glob(pattern):
             return [pattern]
-        names = sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))  # noqa: PTH207
+        names = _inputs_among(glob.glob(pattern, recursive=True), Path())  # noqa: PTH207
         if not names:
             raise InputError(f"{pattern}: no file matches. Check the name.")
         return names
@@ -69,8 +71,7 @@ class DataFolder:
             reached = {found for place in reached for found in self._step(place, level)}
             leaving |= {place for place in reached if not self._is_inside(place)}
             reached -= leaving
-        files = {place for place in reached if os.path.isfile(self.root / place)}  # noqa: PTH113
-        return sorted(map(str, files | leaving))
+        return sorted({*_inputs_among(map(str, reached), self.root), *map(str, leaving)})
 
     def path(self, name: str) -> Path:
         check_patterns([name])
@@ -103,6 +104,17 @@ class DataFolder:
             if place.name == "lost+found":  # closed on every volume, and never data
                 return []
             raise _closed(place) from None
+
+
+def _inputs_among(names: Iterable[str], root: Path) -> list[str]:
+    """Files and Measurement Sets, in order, but nothing that is part of a Measurement Set."""
+    in_table = cache(lambda folder: is_table(root / folder))
+    return sorted(
+        name
+        for name in names
+        if (os.path.isfile(root / name) or is_table(root / name))  # noqa: PTH113
+        and not in_table(Path(name).parent)
+    )
 
 
 def _closed(place: PurePosixPath) -> InputError:

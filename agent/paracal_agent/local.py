@@ -19,6 +19,7 @@ from paracal_common.agent_errors import (
     UnknownSolveError,
 )
 from paracal_common.errors import InputError, RunError
+from paracal_common.inputs.visibilities.telescopes import check_sky_is_known
 from paracal_common.limits import MAX_INPUTS, MAX_OPEN_SOLVES, MAX_POLARISATIONS, MAX_SUBBANDS
 from paracal_common.model.listing import Listing
 from paracal_common.model.observation import Observation
@@ -72,6 +73,8 @@ class LocalAgent:
                     "Calibrate fewer at a time."
                 )
         listings = self._readers.listings(names, options)
+        for listing in listings:
+            check_sky_is_known(listing, options)
         # Each holds the same sky model, which may be large.
         first = next((listing for listing in listings if listing.sky_model), None)
         return [

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from paracal_agent.folders import Folder
 from paracal_common.errors import StillWritingError
+from paracal_common.inputs.baseline_cut import with_baseline_cut
 from paracal_common.inputs.files import version_of
 from paracal_common.inputs.opening import open_input
 from paracal_common.inputs.readers.memory import MemoryReader
@@ -77,7 +78,7 @@ class Readers:
     def _open_anew(self, name: str, options: ReadOptions) -> _Kept:
         version = self._version(name)
         reader = (
-            MemoryReader(name, self._observations[name], options)
+            with_baseline_cut(MemoryReader(name, self._observations[name], options), options)
             if name in self._observations
             else open_input(self._folder.path(name), name, options, self._folder.root)
         )

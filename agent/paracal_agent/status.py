@@ -7,6 +7,7 @@ from importlib.metadata import version
 from paracal_agent.local import LocalAgent
 from paracal_api.v1.status_pb2 import AgentStatus, HeldFile
 from paracal_common.errors import InputError
+from paracal_common.inputs.files import size_of
 from paracal_common.inputs.opening import open_input
 from paracal_common.options import Options
 from paracal_common.system.printable import printable
@@ -31,7 +32,7 @@ def _describe_file(agent: LocalAgent, name: str, options: Options) -> HeldFile:
     try:
         path = agent.folder.path(name)
         with suppress(OSError):
-            file.size_bytes = path.stat().st_size
+            file.size_bytes = size_of(path)
         listing = open_input(path, name, options, agent.folder.root).listing
     except InputError as error:
         file.problem = printable(str(error).removeprefix(f"{name}: "))

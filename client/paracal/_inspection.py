@@ -13,6 +13,7 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import open_input
 from paracal_common.inputs.recording import list_finished
+from paracal_common.inputs.visibilities.telescopes import check_sky_is_known
 from paracal_common.model.listing import Listing
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import format_utc
@@ -29,6 +30,7 @@ def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, A
     plan = Plan(listings, options)
     calibrators, problems = [], []
     try:
+        check_sky_is_known(plan.listings[0], options)
         plan.check_sky()
     except InputError as error:
         problems.append(str(error))

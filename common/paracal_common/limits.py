@@ -2,6 +2,10 @@
 
 MAX_ANTENNAS = 1024
 MAX_SUBBANDS = 8192
+MAX_CHANNELS = 2**18
+"""In a visibility file, before they are averaged into subbands."""
+MAX_LISTED_ANTENNAS = 2**16
+"""Rows of a visibility file's tables, which may list antennas that have no data."""
 MAX_TIME_SLOTS = 100_000
 MAX_RECORDS = 2**23
 """Time slots times subbands."""

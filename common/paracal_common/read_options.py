@@ -5,7 +5,7 @@ from typing import Literal, cast
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from paracal_common.limits import MAX_TEXT_BYTES
+from paracal_common.limits import MAX_CHANNELS, MAX_TEXT_BYTES, MAX_TIME_SLOTS
 
 _MAX_LIST_LENGTH = 2**16
 
@@ -41,7 +41,10 @@ class ReadOptions(Frozen):
     sky: TextFile | None = Field(default=None, description="Sky model in makesourcedb text.")
     conjugate: bool = Field(default=False, description="Read the data with the other phase sign.")
     integration: float | None = Field(
-        default=None, gt=0, le=86400, description="Seconds in each XST matrix. Default: 1."
+        default=None,
+        gt=0,
+        le=86400,
+        description="Seconds in each integration, where the file does not say. Default: 1.",
     )
     clock: int | None = Field(default=None, description="LOFAR clock in MHz: 160 or 200.")
     xy_exchange: Literal["auto", "yes", "no"] = Field(
@@ -68,6 +71,21 @@ class ReadOptions(Frozen):
         le=360,
         description="Azimuth of the Y dipoles, or of a LOFAR field's Q axis, clockwise from north.",
         json_schema_extra={"metavar": "DEG"},
+    )
+    data_column: str | None = Field(
+        default=None, description="Column of a Measurement Set to read. Default: DATA."
+    )
+    average_channels: int = Field(
+        default=1, ge=1, le=MAX_CHANNELS, description="Channels of a visibility file to a subband."
+    )
+    average_times: int = Field(
+        default=1,
+        ge=1,
+        le=MAX_TIME_SLOTS,
+        description="Integrations of a visibility file to a time slot.",
+    )
+    max_baseline_m: float | None = Field(
+        default=None, gt=0, description="Leave out baselines longer than this, in metres."
     )
     select_antennas: str | None = Field(
         default=None, description="Use only these antennas: indices, ranges or names."

@@ -40,7 +40,8 @@ def with_element(
 
     if rotation_deg is None and station.dipole_azimuth_deg and unturned(station.element):
         rotation_deg = station.dipole_azimuth_deg[0] - unturned(station.element)[0]
-    if rotation_deg is None and kind is not None and not lofar:
+    # A LOFAR field whose frame is not known may be turned any way.
+    if rotation_deg is None and kind and not lofar and station.element not in _LOFAR_ELEMENTS:
         rotation_deg = 0.0
     if rotation_deg is None or len(unturned(kind)) != len(station.polarisations):
         return replace(station, element=kind)

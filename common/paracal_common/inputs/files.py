@@ -45,12 +45,30 @@ def _outside(name: str) -> InputError:
     )
 
 
+def is_table(path: Path) -> bool:
+    """Whether this is the folder of a casacore table, such as a Measurement Set."""
+    return os.path.lexists(path / "table.dat")
+
+
+def _statuses(path: Path) -> list[os.stat_result]:
+    """Of a file, or of those of a table and its subtables. Other readers write to `table.lock`."""
+    status = path.stat()
+    if not (stat.S_ISDIR(status.st_mode) and is_table(path)):
+        return [status]
+    files = sorted((*path.glob("table.*"), *path.glob("*/table.*")))
+    return [file.stat() for file in files if file.name != "table.lock"]
+
+
 def version_of(path: Path) -> tuple[int, ...] | None:
-    """Differs after any change to a file, even one that keeps its size and modification time."""
+    """Differs after any change to an input, even one that keeps its size and modification time."""
     try:
-        return _version(path.stat())
+        return tuple(map(sum, zip(*map(_version, _statuses(path)), strict=True)))
     except (OSError, ValueError):
         return None
+
+
+def size_of(path: Path) -> int:
+    return sum(status.st_size for status in _statuses(path))
 
 
 def _version(status: os.stat_result) -> tuple[int, ...]:
@@ -60,7 +78,7 @@ def _version(status: os.stat_result) -> tuple[int, ...]:
 def last_change(path: Path) -> float:
     """When a file was last written to, in Unix seconds; zero if it cannot be told."""
     try:
-        return path.stat().st_mtime
+        return max(status.st_mtime for status in _statuses(path))
     except (OSError, ValueError):
         return 0.0
 
@@ -78,7 +96,8 @@ class InputFile:
         except OSError as error:
             raise self._unreadable(error) from error
         if not stat.S_ISREG(status.st_mode):
-            kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not a regular file"
+            folder = "a folder, but not a Measurement Set, as it has no table.dat"
+            kind = folder if stat.S_ISDIR(status.st_mode) else "not a regular file"
             raise self.error(f"is {kind}. Name the files themselves.")
         self.size = status.st_size
         self.version = _version(status)
@@ -86,10 +105,6 @@ class InputFile:
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.name}: {message}")
-
-    @property
-    def has_changed(self) -> bool:
-        return version_of(self.real_path) != self.version
 
     def _unreadable(self, error: OSError) -> InputError:
         return self.error(f"could not be read ({error.strerror}). Check it and its permissions.")

@@ -95,8 +95,8 @@ class Hdf5:
                 raise still_writing(file.name)
         return named[dataset.name]
 
-    def names(self) -> list[str]:
-        return [name for name in self._top if isinstance(name, str)]
+    def names(self, path: str = "/") -> list[str]:
+        return [name for name in self._walk(path)[0] if isinstance(name, str)]
 
     def _walk(self, path: str) -> tuple[Any, InputFile]:
         if path not in self._found:

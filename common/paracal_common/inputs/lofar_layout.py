@@ -23,6 +23,8 @@ from paracal_common.sky.earth import to_local
 
 DUTCH_SLOTS = 48
 _ELEMENTS = 16
+_CORE_RADIUS_M = 2000.0
+"""The fields of the core share one frame."""
 _database_lock = threading.Lock()
 
 
@@ -61,6 +63,15 @@ def known_frame(station: str | None, field: str) -> Array | None:
     frames = _database().pqr_to_etrs
     frame: Array | None = frames.get(f"{station}{field}", frames.get(f"{station}{field}0"))
     return frame
+
+
+def nearest_frame(earth_m: Array, field: str) -> Array | None:
+    """The frame of the known field that these antennas stand in, if any."""
+    centres = {name: at for name, at in _database().phase_centres.items() if name.endswith(field)}
+    middle = np.median(earth_m, axis=0)
+    name = min(centres, key=lambda name: np.linalg.norm(centres[name] - middle))
+    near = np.linalg.norm(centres[name] - middle) < _CORE_RADIUS_M
+    return known_frame(name.removesuffix(field), field) if near else None
 
 
 def lofar_element(field: str, options: ReadOptions) -> str | None:

@@ -10,16 +10,20 @@ from paracal_common.inputs.files import text_of
 from paracal_common.model.listing import Listing, Site
 from paracal_common.read_options import ReadOptions
 
+_VISIBILITIES = ("measurement-set", "uvfits", "uvh5")
 _ONLY_FOR_SOME = {
     "station": ("lofar-xst", "lofar-acc", "lofar2-xst"),
     "antenna_set": ("lofar-xst", "lofar-acc"),
     "rcu_mode": ("lofar-xst", "lofar-acc", "lofar2-xst"),
     "subband": ("lofar-xst",),
-    "integration": ("lofar-xst",),
+    "integration": ("lofar-xst", *_VISIBILITIES),
     "clock": ("lofar-xst", "lofar-acc", "lofar2-xst"),
     "xy_exchange": ("lofar-xst", "lofar-acc"),
     "hba_elements": ("lofar-xst", "lofar-acc", "lofar2-xst"),
-    "pointing": ("lofar-xst", "lofar-acc", "lofar2-xst", "nenufar-xst"),
+    "pointing": ("lofar-xst", "lofar-acc", "lofar2-xst", "nenufar-xst", *_VISIBILITIES),
+    "data_column": ("measurement-set",),
+    "average_channels": _VISIBILITIES,
+    "average_times": _VISIBILITIES,
 }
 _ALIGNED_DEG = 5.0
 """A dipole turned by this much takes under 1% of its power from the other polarisation."""

@@ -23,6 +23,32 @@ class Site(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What a table must repeat of a Measurement Set, UVFITS or UVH5 file to apply to that file."""
+
+    format: str
+    telescope: str
+    conjugated: bool
+    """The stored visibilities are the conjugates of paracal's, so the file's gains are too."""
+    antenna_names: tuple[str, ...]
+    """The file's whole antenna table, with antennas that have no data."""
+    antenna_numbers: Array
+    """(listed antenna,): what the file's rows call them."""
+    antenna_earth_m: Array
+    """(listed antenna, 3): geocentric, as the file states them."""
+    antenna_index: Array
+    """(antenna,): for each of the station's antennas, its place in that table."""
+    frequency_hz: Array
+    """(channel,), before averaging."""
+    channel_width_hz: Array
+    time_unix_s: Array
+    """(integration,): the middle of each, before averaging."""
+    integration_s: float
+    x_azimuth_deg: float | None = None
+    """Where the file says that its X dipoles point."""
+
+
+@dataclass(frozen=True)
 class Station:
     """The antennas behind a covariance's rows, and what an export must know of them."""
 
@@ -46,6 +72,7 @@ class Station:
     dipole_azimuth_deg: tuple[float, ...] = ()
     """For each polarisation, where its positive arm points, clockwise from north. Empty if
     unknown."""
+    origin: Origin | None = None
 
 
 @dataclass(frozen=True)
@@ -163,7 +190,8 @@ class Visibilities:
     """The same shape, real: the share of the listing's `n_samples` behind each entry, and zero
     where an entry is flagged or absent. None if every entry has them all."""
     autocorrelations: Array | None
-    """(subband, antenna), real powers. None for cross-hands, or if the input has none."""
+    """(subband, antenna), real powers. None for cross-hands, or if the input has none. Zero, with
+    no weight on the diagonal, where a single one is flagged."""
 
 
 class Reader(Protocol):

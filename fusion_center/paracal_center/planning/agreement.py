@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from paracal_common.errors import InputError
-from paracal_common.model.listing import EXCHANGE_CERTAIN, EXCHANGE_CLEAR, Listing, Station
+from paracal_common.model.listing import EXCHANGE_CERTAIN, EXCHANGE_CLEAR, Listing, Origin, Station
 
 _SAME_ROTATION_DEG = 0.1
 """Allows for rounding in the files."""
@@ -70,8 +70,23 @@ def common_station(listings: Sequence[Listing]) -> tuple[Station, bool | None, l
         station,
         flagged=np.any(flags, axis=0) if flags else None,
         site=next((x.station.site for x in listings if x.station.site), None),
+        origin=_common_origin([x.station.origin for x in listings if x.station.origin]),
     )
     return station, exchanged, doubts
+
+
+def _common_origin(origins: Sequence[Origin]) -> Origin | None:
+    """The first file's conventions, with the channels and times of all."""
+    if not origins:
+        return None
+    every = np.concatenate([origin.frequency_hz for origin in origins])
+    frequency, first = np.unique(every, return_index=True)
+    return replace(
+        origins[0],
+        frequency_hz=frequency,
+        channel_width_hz=np.concatenate([origin.channel_width_hz for origin in origins])[first],
+        time_unix_s=np.unique(np.concatenate([origin.time_unix_s for origin in origins])),
+    )
 
 
 def gathered(listings: Sequence[Listing], of: Callable[[Listing], Iterable[str]]) -> list[str]:

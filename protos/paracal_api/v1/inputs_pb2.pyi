@@ -47,6 +47,83 @@ class Site(_message.Message):
 Global___Site: _TypeAlias = Site  # noqa: Y015
 
 @_typing.final
+class Origin(_message.Message):
+    """What a table must repeat of a Measurement Set, UVFITS or UVH5 file to apply to that file."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FORMAT_FIELD_NUMBER: _builtins.int
+    TELESCOPE_FIELD_NUMBER: _builtins.int
+    CONJUGATED_FIELD_NUMBER: _builtins.int
+    ANTENNA_NAMES_FIELD_NUMBER: _builtins.int
+    ANTENNA_NUMBERS_FIELD_NUMBER: _builtins.int
+    ANTENNA_EARTH_M_FIELD_NUMBER: _builtins.int
+    ANTENNA_INDEX_FIELD_NUMBER: _builtins.int
+    FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    CHANNEL_WIDTH_HZ_FIELD_NUMBER: _builtins.int
+    TIME_UNIX_S_FIELD_NUMBER: _builtins.int
+    INTEGRATION_S_FIELD_NUMBER: _builtins.int
+    X_AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    format: _builtins.str
+    telescope: _builtins.str
+    conjugated: _builtins.bool
+    """The stored visibilities are the conjugates of paracal's, so the file's gains are too."""
+    integration_s: _builtins.float
+    x_azimuth_deg: _builtins.float
+    """Where the file says that its X dipoles point."""
+    @_builtins.property
+    def antenna_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The file's whole antenna table, with antennas that have no data."""
+
+    @_builtins.property
+    def antenna_numbers(self) -> _array_pb2.Array:
+        """(listed antenna,): what the file's rows call them."""
+
+    @_builtins.property
+    def antenna_earth_m(self) -> _array_pb2.Array:
+        """(listed antenna, 3): geocentric, as the file states them."""
+
+    @_builtins.property
+    def antenna_index(self) -> _array_pb2.Array:
+        """(antenna,): for each of the station's antennas, its place in that table."""
+
+    @_builtins.property
+    def frequency_hz(self) -> _array_pb2.Array:
+        """(channel,), before averaging."""
+
+    @_builtins.property
+    def channel_width_hz(self) -> _array_pb2.Array: ...
+    @_builtins.property
+    def time_unix_s(self) -> _array_pb2.Array:
+        """(integration,): the middle of each, before averaging."""
+
+    def __init__(
+        self,
+        *,
+        format: _builtins.str = ...,
+        telescope: _builtins.str = ...,
+        conjugated: _builtins.bool = ...,
+        antenna_names: _abc.Iterable[_builtins.str] | None = ...,
+        antenna_numbers: _array_pb2.Array | None = ...,
+        antenna_earth_m: _array_pb2.Array | None = ...,
+        antenna_index: _array_pb2.Array | None = ...,
+        frequency_hz: _array_pb2.Array | None = ...,
+        channel_width_hz: _array_pb2.Array | None = ...,
+        time_unix_s: _array_pb2.Array | None = ...,
+        integration_s: _builtins.float = ...,
+        x_azimuth_deg: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg", "antenna_earth_m", b"antenna_earth_m", "antenna_index", b"antenna_index", "antenna_numbers", b"antenna_numbers", "channel_width_hz", b"channel_width_hz", "frequency_hz", b"frequency_hz", "time_unix_s", b"time_unix_s", "x_azimuth_deg", b"x_azimuth_deg"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg", "antenna_earth_m", b"antenna_earth_m", "antenna_index", b"antenna_index", "antenna_names", b"antenna_names", "antenna_numbers", b"antenna_numbers", "channel_width_hz", b"channel_width_hz", "conjugated", b"conjugated", "format", b"format", "frequency_hz", b"frequency_hz", "integration_s", b"integration_s", "telescope", b"telescope", "time_unix_s", b"time_unix_s", "x_azimuth_deg", b"x_azimuth_deg"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__x_azimuth_deg: _TypeAlias = _typing.Literal["x_azimuth_deg"]  # noqa: Y015
+    _WhichOneofArgType__x_azimuth_deg: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__x_azimuth_deg) -> _WhichOneofReturnType__x_azimuth_deg | None: ...
+
+Global___Origin: _TypeAlias = Origin  # noqa: Y015
+
+@_typing.final
 class Station(_message.Message):
     """The antennas behind a covariance's rows."""
 
@@ -64,6 +141,7 @@ class Station(_message.Message):
     CLOCK_MHZ_FIELD_NUMBER: _builtins.int
     ELEMENT_FIELD_NUMBER: _builtins.int
     DIPOLE_AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     antenna_set: _builtins.str
     rcu_mode: _builtins.int
@@ -95,6 +173,8 @@ class Station(_message.Message):
     def dipole_azimuth_deg(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For each polarisation, where its positive arm points, clockwise from north. Empty if unknown."""
 
+    @_builtins.property
+    def origin(self) -> Global___Origin: ...
     def __init__(
         self,
         *,
@@ -110,10 +190,11 @@ class Station(_message.Message):
         clock_mhz: _builtins.int | None = ...,
         element: _builtins.str | None = ...,
         dipole_azimuth_deg: _abc.Iterable[_builtins.float] | None = ...,
+        origin: Global___Origin | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "element", b"element", "flagged", b"flagged", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "element", b"element", "flagged", b"flagged", "origin", b"origin", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "dipole_azimuth_deg", b"dipole_azimuth_deg", "element", b"element", "flagged", b"flagged", "name", b"name", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_clock_mhz", b"_clock_mhz", "_element", b"_element", "_rcu_mode", b"_rcu_mode", "antenna_enu_m", b"antenna_enu_m", "antenna_names", b"antenna_names", "antenna_set", b"antenna_set", "clock_mhz", b"clock_mhz", "dipole_azimuth_deg", b"dipole_azimuth_deg", "element", b"element", "flagged", b"flagged", "name", b"name", "origin", b"origin", "polarisations", b"polarisations", "rcu", b"rcu", "rcu_mode", b"rcu_mode", "site", b"site"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
     _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015

@@ -1,15 +1,13 @@
 """NenuFAR's cross-correlation statistics (XST, FITS)."""
 
-import threading
-import warnings
 from typing import Any
 
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.errors import InputError
 from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
+from paracal_common.inputs.fits import small_table
 from paracal_common.inputs.overrides import with_options
 from paracal_common.inputs.placing import place_on_earth
 from paracal_common.model.listing import Listing, Pointing, Station, Visibilities
@@ -18,35 +16,17 @@ from paracal_common.sky.astrometry import UNIX_EPOCH_JD
 
 _SUBBAND_WIDTH_HZ = 195_312.5
 _MINI_ARRAY_M = 25.0
-_MAX_SETUP_BYTES = 2**20
 _SAMPLED_ROWS = 6
 """Three mini-arrays, in case some are off."""
 _STORED = np.dtype(">c8")
-_warnings_lock = threading.Lock()
 
 
 class NenufarReader:
     """Each row holds one time: a lower triangle for each of its subbands, which may change."""
 
-    def __init__(self, file: InputFile, options: ReadOptions) -> None:
-        from astropy.io import fits
-
+    def __init__(self, file: InputFile, hdus: Any, options: ReadOptions) -> None:
         self._file, self._conjugate = file, options.conjugate
-        try:
-            with (
-                _warnings_lock,
-                warnings.catch_warnings(action="ignore"),  # Its faults are reported below.
-                file.descriptor() as descriptor,
-                open(descriptor, "rb", closefd=False) as stream,
-                fits.open(stream, memmap=False) as hdus,
-            ):
-                listing = self._list(hdus, options)
-        except InputError:
-            raise
-        except Exception as error:  # astropy meets a damaged header with errors of any kind.
-            raise file.error(
-                f"is cut off, damaged or not a NenuFAR XST file ({error}). Copy it again."
-            ) from error
+        listing = self._list(hdus, options)
         self.listing = with_options(listing, options, file.root)
 
     def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
@@ -78,9 +58,7 @@ class NenufarReader:
 
     def _list(self, hdus: Any, options: ReadOptions) -> Listing:
         file = self._file
-        if str(hdus[0].header.get("INSTRUME", "")).strip().lower() != "nenufar":
-            raise file.error("is FITS, but not from NenuFAR. Give a NenuFAR XST file.")
-        station = self._station(self._setup(hdus["SETUP_INSTR"])[0], options)
+        station = self._station(small_table(file, hdus["SETUP_INSTR"])[0], options)
         seconds = float(hdus[0].header["DT"])
         if not 0 < seconds <= 86400:
             raise file.error(f"its integration time DT is {seconds}. Correct the header.")
@@ -94,7 +72,7 @@ class NenufarReader:
                 matrices.digest(*parts) for parts in zip(firsts, subband, time.T, strict=True)
             ]
             sample_digest = self._sample_digests(descriptor, len(station.antenna_names))
-        pointing, notes = self._pointing(self._setup(hdus["SETUP_ANABEAM"]), options)
+        pointing, notes = self._pointing(small_table(file, hdus["SETUP_ANABEAM"]), options)
         return Listing(
             name=file.name,
             format="nenufar-xst",
@@ -111,11 +89,6 @@ class NenufarReader:
             warnings=notes,
             cross_hands=True,
         )
-
-    def _setup(self, hdu: Any) -> Any:
-        if hdu.size > _MAX_SETUP_BYTES:
-            raise self._file.error(f"its table {hdu.name} is past the limit of 1 MiB. Check it.")
-        return hdu.data
 
     def _station(self, setup: Any, options: ReadOptions) -> Station:
         numbers, active = np.ravel(setup["noMR"]).tolist(), np.ravel(setup["noMROn"]).tolist()
