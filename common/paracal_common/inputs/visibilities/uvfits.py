@@ -53,12 +53,9 @@ class Uvfits:
         sizes = {name: int(primary[f"NAXIS{n}"]) for name, n in axes.items()}
         self.row_items = self.n_parameters + math.prod(sizes.values())
         self.offset, n_rows = int(hdus[0].fileinfo()["datLoc"]), int(primary["GCOUNT"])
-        last = hdus[-1].fileinfo()
-        part_of_a_table = last["datLoc"] + last["datSpan"] < file.size and file.size % _BLOCK_BYTES
-        if (
-            part_of_a_table
-            or self.offset + n_rows * self.row_items * self.stored.itemsize > file.size
-        ):
+        # FITS fills whole blocks, though some writers stop at the last table's last byte.
+        end = hdus[-1].fileinfo()["datLoc"] + hdus[-1].size
+        if end > file.size or (end < file.size and file.size % _BLOCK_BYTES):
             raise file.error("is cut off. Copy it again.")
         self._check_layout(sizes)
         self.places = self.n_parameters + _places(sizes)
