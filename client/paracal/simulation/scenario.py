@@ -71,6 +71,9 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "precision": "single",
     },
 }
+LISTED_PRESETS = tuple(_PRESETS)
+STATION_PRESETS = ("ska-low-night", "lofar-acc", "lofar-xst")
+"""These write a station's own files, and are made by `paracal.simulation.station`."""
 
 
 def make_scenario(preset: str = "paper", **settings: Any) -> Scenario:

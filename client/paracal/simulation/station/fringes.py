@@ -10,7 +10,7 @@ from paracal_common.arrays import Array
 from paracal_common.model.signal_model import wavenumber
 
 # The transform must be this exact, because the smooth sky far outshines what long baselines see.
-_TRANSFORM_TOLERANCE = 3e-4
+_TRANSFORM_TOLERANCE = 1e-3
 # This bounds the error for the worst source on the worst baseline; the RMS is far smaller.
 _HEIGHT_TOLERANCE = 0.02
 
@@ -28,11 +28,12 @@ def fast_sum(antenna_enu_m: Array, toward: Array, power: Array, frequency_hz: fl
     offsets = antenna_enu_m - antenna_enu_m.mean(axis=0)
     axes = np.linalg.eigh(offsets.T @ offsets)[1].T
     height, x, y = wavenumber(np.array(frequency_hz)) * axes @ offsets.T
-    normal, along_x, along_y = axes @ toward.T
+    x, y = x.astype(np.float32), y.astype(np.float32)
+    normal, along_x, along_y = (axes @ toward.T).astype(np.float32)
     nodes, shares = _interpolation(normal, float(np.ptp(height)))
     planes = (power[:, None] * shares).reshape(-1, len(toward))
     # One complex transform carries two real skies, whose matrices are both Hermitian.
-    packed = planes[::2].astype(complex)
+    packed = planes[::2].astype(np.complex64)
     packed.imag[: len(planes) // 2] = planes[1::2]
     both = finufft.nufft2d3(
         along_x,
@@ -49,7 +50,7 @@ def fast_sum(antenna_enu_m: Array, toward: Array, power: Array, frequency_hz: fl
     lifts = raised[:, :, None] * raised[:, None].conj()
     result = np.zeros((len(power), len(x), len(x)), np.complex64)
     for plane, (hand, node) in enumerate(np.ndindex(len(power), len(nodes))):
-        half = both[plane // 2].astype(np.complex64) * (-0.5j if plane % 2 else 0.5)
+        half = both[plane // 2] * (-0.5j if plane % 2 else 0.5)
         result[hand] += (half + half.conj().T) * lifts[node]
     return result
 

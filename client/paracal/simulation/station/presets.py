@@ -20,7 +20,6 @@ _FLAGS = {
     "lofar-acc": (*_COMMON, *_BAND, "station"),
     "lofar-xst": (*_COMMON, *_BAND, "station"),
 }
-STATION_PRESETS = tuple(_FLAGS)
 # A real sweep loses about a fifth of its subbands to interference.
 _SWEEP_TROUBLES = Troubles(interfered_share=0.2)
 # The readers refuse time stamps before 1970 or after 2099.
