@@ -225,4 +225,4 @@ def test_the_aavs2_uvfits_file_holds_its_correlators_data(shared_data):
         found, expected = opened.read(0, hands, ALL[:1]), raw.read(0, hands, ALL[:1]).matrix
         used = (found.weight > 0) & ~np.eye(256, dtype=bool)
         a, b = found.matrix[used], expected[used]
-        assert np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b) > 0.99, hands
+        assert np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b) > 0.9999, hands

@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -69,6 +70,14 @@ def as_text(value: object) -> str:
     return ""
 
 
+def _member(group: Any, name: bytes) -> Any:
+    """As `group[name]`, which takes three times as long."""
+    found = h5py.h5o.open(group.id, name)
+    if isinstance(found, h5py.h5d.DatasetID):
+        return h5py.Dataset(found, readonly=True)
+    return h5py.Group(found) if isinstance(found, h5py.h5g.GroupID) else None
+
+
 class Hdf5:
     """An open HDF5 input."""
 
@@ -84,7 +93,7 @@ class Hdf5:
             raise still_writing(file.name)
         descriptor = self._stack.enter_context(file.descriptor())
         stream = io.FileIO(descriptor, closefd=False)
-        return self._stack.enter_context(h5py.File(stream, "r"))
+        return _member(self._stack.enter_context(h5py.File(stream, "r")), b"/")
 
     def _with_sources(self, dataset: Any, file: InputFile) -> Any:
         """A virtual dataset finds its sources only if its file is opened by name."""
@@ -109,25 +118,27 @@ class Hdf5:
         """Follow links one at a time, so that the library never opens a file unchecked."""
         node, file, parts, links = self._top, self.file, path.split("/"), 0
         while parts:
-            part = parts.pop(0)
-            if part in ("", "."):
+            part = parts.pop(0).encode(errors="surrogateescape")
+            if part in (b"", b"."):
                 continue
-            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
-            if link is None:
+            if not (isinstance(node, h5py.Group) and node.id.links.exists(part)):
                 return None, file
-            if isinstance(link, h5py.HardLink):
-                node = node[part]
+            kind = node.id.links.get_info(part).type
+            if kind == h5py.h5l.TYPE_HARD:
+                node = _member(node, part)
                 continue
             links += 1
             if links > _MAX_LINKS:
                 raise self.file.error(f"'{path}' is a loop of links. Write the file again.")
-            if isinstance(link, h5py.ExternalLink):
+            target = node.id.links.get_val(part)
+            if kind == h5py.h5l.TYPE_EXTERNAL:
                 name = f"{self.file.name}: its external link '{path}'"
-                file = InputFile(file.real_path.parent / link.filename, name, file.root)
+                other, target = target
+                file = InputFile(file.real_path.parent / os.fsdecode(other), name, file.root)
                 node = self._open(file)
-            elif link.path.startswith("/"):
-                node = node.file
-            parts = link.path.split("/") + parts
+            elif target.startswith(b"/"):
+                node = _member(node, b"/")
+            parts = target.decode(errors="surrogateescape").split("/") + parts
         return node, file
 
     def has(self, path: str) -> bool:
@@ -198,7 +209,10 @@ class Hdf5:
             )
         if dataset.dtype.kind not in "fiu":
             raise self.file.error(f"'{path}' holds {dataset.dtype}. Store real numbers.")
-        return np.asarray(dataset[()], np.float64)
+        values = np.empty(shape)
+        if values.size:
+            dataset.id.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+        return values
 
     def strings(self, path: str, most: int) -> tuple[str, ...]:
         dataset = self.dataset(path)
@@ -213,7 +227,9 @@ class Hdf5:
 
     def attribute(self, key: str, path: str = "/") -> Any:
         node = self._walk(path)[0]
-        value = None if node is None else node.attrs.get(key)
+        if node is None or not h5py.h5a.exists(node.id, key.encode()):
+            return None
+        value = node.attrs[key]
         return None if isinstance(value, h5py.Empty) else value
 
     def text(self, key: str, path: str = "/") -> str:

@@ -87,11 +87,11 @@ def _open_hdf5(file: InputFile, options: ReadOptions) -> Reader:
             return ObservationReader(hdf5, options)
         if kind:
             raise file.error(f"is a paracal {kind} file. Give an observation instead.")
-        names = hdf5.names()
-        if "correlation_matrix" in names:
+        if hdf5.has("correlation_matrix"):
             from paracal_common.inputs.readers.ska_low import SkaLowReader
 
             return SkaLowReader(hdf5, options)
+        names = hdf5.names()
         if {"Header", "Data"} <= set(names):
             return _open_uvh5(hdf5, options)
         if any(name.startswith("XST_") for name in names):

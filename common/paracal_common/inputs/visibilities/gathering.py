@@ -62,7 +62,7 @@ class _Sums:
         self._band = layout.header.bands[self._number]
         self._channels = slice(int(subbands.start[run[0]]), int(subbands.stop[run[-1]]))
         self._starts = subbands.start[run] - self._channels.start
-        self._middle_hz = subbands.frequency_hz[run]
+        self._middle_hz = subbands.frequency_hz[run] + self._band.phasing_offset_hz
         stored = hands[::-1] if layout.cross_hands_exchanged else hands
         self._products = [self._band.products.index(name) for name in (stored, stored[::-1])]
         self._total = np.zeros((self._size**2, len(run)), np.complex64)
@@ -105,7 +105,7 @@ class _Sums:
     def _add_rows(
         self, values: Values, full: Array, scale: Array, w_m: Array, first: Array, second: Array
     ) -> None:
-        frequency = self._band.frequency_hz[self._channels]
+        frequency = self._band.frequency_hz[self._channels] + self._band.phasing_offset_hz
         turn = None if self._layout.tracking or not w_m.any() else _turned(w_m, frequency)
         direct, mirrored = self._products
         total, weight = self._weighted(values, direct, full, scale, turn)

@@ -26,6 +26,8 @@ class Band:
     """(channel,): the spectral window of each. No average spans two."""
     products: tuple[str, ...]
     """Such as XX or RL."""
+    phasing_offset_hz: float = 0.0
+    """How far above its stated frequency each channel was phased."""
 
 
 @dataclass(frozen=True)

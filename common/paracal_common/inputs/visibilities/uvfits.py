@@ -24,6 +24,7 @@ from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.sky.astrometry import UNIX_EPOCH_JD
 
 _STORED = {-32: ">f4", -64: ">f8", 16: ">i2", 32: ">i4"}
+_CORR2UVFITS = "UV FITS writer of RBW"
 _BLOCK_BYTES = 2880
 _SKIPPED_BYTES = 8192
 """Reading past a gap this long costs about as much as another call to the system."""
@@ -119,12 +120,17 @@ class Uvfits:
                 f"has {n_windows} spectral windows, but no table AIPS FQ that describes them. It "
                 "may be cut off: copy it again."
             )
+        # corr2uvfits phases channel k at k - n/2 channels from the centre, but labels it with n/2
+        # rounded down. On AAVS2's single channel, that would tilt the phases by 0.4° a metre.
+        signed = _CORR2UVFITS in str(primary.get("COMMENT", ""))
+        half_a_channel_off = signed and len(steps) % 2 == 1
         return {
             number: Band(
                 frequency_hz=(reference_hz + offsets[:, None] + np.outer(width, steps)).ravel(),
                 width_hz=np.repeat(abs(width), len(steps)),
                 window=np.repeat(np.arange(n_windows), len(steps)),
                 products=products,
+                phasing_offset_hz=-step_hz / 2 if half_a_channel_off else 0.0,
             )
             for number, (offsets, width) in setups.items()
         }
