@@ -10,8 +10,8 @@ from paracal_common.inputs.visibilities.index import Integration, Subbands
 from paracal_common.inputs.visibilities.source import Header, Rows, Values, pieces
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
 
-_VALUES_AT_ONCE = 2**17
-"""Rows times channels. With four products and the working copies, about 15 MB."""
+_VALUES_AT_ONCE = 2**16
+"""Rows times channels. With four products and the working copies, about 8 MB."""
 _REFERENCE_ROWS = 48
 """Baselines whose median weight stands for a full one."""
 
@@ -144,8 +144,11 @@ class _Sums:
     def means(self) -> tuple[Array, Array]:
         mean = np.divide(self._total, self._weight, out=self._total, where=self._weight > 0)
         if self._layout.tracking:
-            mean *= _turned(self._w_m / np.maximum(self._n_phased, 1), self._middle_hz)
+            w_m = self._w_m / np.maximum(self._n_phased, 1)
+            step = max(_VALUES_AT_ONCE // len(self._middle_hz), 1)
+            for start in range(0, len(mean), step):
+                mean[start : start + step] *= _turned(w_m[start : start + step], self._middle_hz)
         if self._layout.conjugated:
             np.conjugate(mean, out=mean)
         shape = (-1, self._size, self._size)
-        return mean.T.reshape(shape), self._weight.T.reshape(shape)
+        return mean.T.reshape(shape), self._weight.T.reshape(shape)  # Views, not copies.

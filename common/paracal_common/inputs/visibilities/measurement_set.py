@@ -26,6 +26,8 @@ _MJD_AT_UNIX_EPOCH_S = 40587 * 86400
 _PRODUCTS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 _EQUATORIAL = ("J2000", "ICRS", "B1950", "APP", "JMEAN", "JTRUE")
 """Frames within a degree of one another, which is near enough to tell a sign."""
+_CACHE_MIB = 4
+"""For each column. Left alone, casacore keeps every tile of which it has read a part."""
 _NEEDED = ("TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA_DESC_ID")
 
 
@@ -137,6 +139,9 @@ class MeasurementSet:
     @contextmanager
     def opened(self) -> Iterator["_Rows"]:
         with open_table(self._path, self._name, self._root) as table:
+            with CASACORE:
+                for column in self.columns & {self.column, "FLAG", "WEIGHT_SPECTRUM"}:
+                    table.setmaxcachesize(column, _CACHE_MIB)
             yield _Rows(self, table)
 
 
