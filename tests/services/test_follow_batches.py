@@ -153,6 +153,15 @@ def test_a_failure_is_tried_again_and_stops_no_other_batch(tmp_path):
     assert tries.count("a") > 1
 
 
+def test_a_change_inside_a_measurement_set_is_seen(tmp_path):
+    table = tmp_path / "night.ms" / "table.dat"
+    table.parent.mkdir()
+    here = Here([str(tmp_path / "*.ms")], Options(), ResourceSettings(), lambda path: False)
+    for size in (10, 20):
+        table.write_bytes(bytes(size))
+        assert here.look()[str(table.parent)].size == size
+
+
 def test_real_ska_low_files_form_their_sweeps(shared_data):
     for station, sizes in (("ska-low-aavs3", [2]), ("ska-low-aavs2", [1, 1])):
         table = (shared_data / station / "antenna_locations.txt").read_text()

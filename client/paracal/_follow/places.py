@@ -13,6 +13,7 @@ import paracal
 from paracal._follow.sweeps import Contents
 from paracal_center.job.spec import Monitor
 from paracal_common.errors import InputError, RunError
+from paracal_common.inputs.files import last_change, size_of
 from paracal_common.inputs.patterns import matches
 from paracal_common.options import Options
 from paracal_common.system.settings import ResourceSettings
@@ -72,9 +73,11 @@ class Here:
                     # Whole names stay the same when it is restarted from another folder.
                     path = Path(os.path.abspath(name))  # noqa: PTH100
                     with suppress(OSError):
-                        status = path.stat()
                         if not self._is_output(path):
-                            found[str(path)] = Version(status.st_size, status.st_mtime_ns)
+                            # These two look inside a Measurement Set, which is a folder.
+                            found[str(path)] = Version(
+                                size_of(path), round(last_change(path) * 1e9)
+                            )
         return found
 
     def describe(self, name: str) -> Contents:
@@ -94,7 +97,7 @@ class Here:
         except OSError:
             return 0.0
         # A copy may keep its original's modification time, but not its change time.
-        return max(0.0, time.time() - max(status.st_mtime, status.st_ctime))
+        return max(0.0, time.time() - max(last_change(Path(name)), status.st_ctime))
 
     def calibrate(self, names: Sequence[str], output: Path, request_id: str, **more: Any) -> None:
         paracal.calibrate(
