@@ -9,6 +9,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from outputs.made_solutions import (
     assemble,
     fitted_sources,
@@ -19,10 +21,14 @@ from outputs.made_solutions import (
 )
 
 import paracal
+from paracal_center.job.assembly import SolutionAssembler
 from paracal_center.service.slot_bytes import decode_slot, encode_slot
 from paracal_common.options import Options
 from paracal_common.read_options import TextFile
+from paracal_common.solution import layout
+from paracal_common.solution.file import solution_outline, solution_output
 from paracal_common.solution.slot_result import failed_slot
+from paracal_common.text import index_ranges
 
 VERSION_1 = Path(__file__).with_name("solution-v1.h5")
 
@@ -93,6 +99,69 @@ def test_every_field_of_every_slot_is_kept(path):
 
 def test_a_solution_comes_back_whole(path):
     assert_same(varied_solution(), paracal.read_solution(path))
+
+
+def test_slots_written_one_at_a_time_give_the_same_solution(tmp_path):
+    like = varied_solution()
+    axes = (like.station, like.frequency_hz, 50e6, like.time_unix_s)
+    job = {"options": Options(), "inputs": ["a"], "solve_seconds": 1, "data_bytes": 2}
+
+    def solution(file):
+        assembler = SolutionAssembler(*axes, file)
+        for time, pol in [(0, 0), (0, 1), (1, 0), (2, 0), (2, 1)]:
+            assembler.add(time, pol, varied_slots()[time][pol])
+        return assembler.finish(**job, wire_bytes=3, partial=True)
+
+    with solution_output(tmp_path / "s.h5") as file:
+        solution(file)
+    assert_same(solution(None), paracal.read_solution(tmp_path / "s.h5"))
+    with solution_outline(tmp_path / "s.h5") as outline:
+        assert outline.summary() == solution(None).summary()
+    flipped("gain")(tmp_path / "s.h5")
+    with pytest.raises(paracal.InputError, match="damaged"):
+        paracal.read_solution(tmp_path / "s.h5")
+
+
+def test_a_partial_solution_is_never_good():
+    assert replace(solution_of(random_gains((1, 2, 1, 3))), partial=True).verdict == "poor"
+
+
+def test_extra_arrays_are_kept_and_checked(path):
+    extras = {
+        "xy_phase_rad": np.arange(12.0).reshape(3, 4),
+        "combined/gain": random_gains((2, 4, 3)),
+    }
+    paracal.write_solution(path, replace(varied_solution(), extras=extras))
+    assert_same(extras, paracal.read_solution(path).extras)
+    replaced("combined/gain", data=np.zeros(3))(path)
+    with pytest.raises(paracal.InputError, match="`/combined/gain` has the shape"):
+        paracal.read_solution(path)
+
+
+def test_optional_columns_that_a_file_lacks_are_blank(path, monkeypatch):
+    for table, group, name in (
+        (layout.SLOT_ARRAYS, "", "antenna_faults"),
+        (layout.SLOT_FIGURES, "slots", "terms"),
+        (layout.SOURCE_ARRAYS, "sources", "significance"),
+    ):
+        monkeypatch.setitem(table, name, table[name]._replace(optional=True))
+        with h5py.File(path, "r+") as file:
+            del file[f"{group}/{name}"]
+    solution = paracal.read_solution(path)
+    assert_same(solution.antenna_faults, np.full((3, 2, 3), "", object))
+    assert_same(solution.slots.terms, np.zeros((3, 2), int))
+    assert_same(solution.sources.significance, np.full((3, 2, 5), np.nan))
+
+
+@given(st.sets(st.integers(0, 40)))
+def test_ranges_for_an_option_name_every_index(indices):
+    runs = [part.split("-") for part in index_ranges(sorted(indices), as_option=True).split(",")]
+    named = [i for run in runs if run[0] for i in range(int(run[0]), int(run[-1]) + 1)]
+    assert named == sorted(indices)
+
+
+def test_ranges_for_a_person_are_cut_short():
+    assert index_ranges(np.array([0, 1, 2, 3, 7, 9, 10]), most=2) == "0-3, 7 and 2 more"
 
 
 def test_a_file_of_format_version_1_opens_whole():

@@ -1,66 +1,29 @@
 """The center's state folder: jobs in SQLite, and files for their slots and solutions."""
 
+import logging
 import os
 import shutil
 import sqlite3
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 from paracal_api.v1.center_pb2 import Job, JobState, SubmitJobRequest
+from paracal_center.service import schema
 from paracal_center.service.disk import Disk
 from paracal_center.service.journal import StoredJournal
 from paracal_common.errors import InputError, RunError
+from paracal_common.system.atomic import atomic_output
 
-SCHEMA_VERSION = 2
+logger = logging.getLogger(__name__)
+
 DATABASE = "jobs.sqlite"
 ACTIVE = (JobState.JOB_STATE_QUEUED, JobState.JOB_STATE_RUNNING)
 
-# Requests and jobs are protobuf messages.
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE jobs (
-    number INTEGER PRIMARY KEY AUTOINCREMENT,
-    job_id TEXT NOT NULL UNIQUE,
-    request_id TEXT UNIQUE,
-    state INTEGER NOT NULL,
-    fruitless_starts INTEGER NOT NULL DEFAULT 0,
-    job BLOB NOT NULL
-);
-CREATE INDEX jobs_by_state ON jobs (state, number);
-CREATE TABLE requests (
-    job_id TEXT PRIMARY KEY REFERENCES jobs (job_id) ON DELETE CASCADE,
-    request BLOB NOT NULL
-);
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
-"""
-# Schema 1 also held the slots of running jobs. Such jobs start again after an upgrade, and the
-# other tables are the same, so a center can work before its disk has room for this.
-_UPGRADE = f"""
-PRAGMA auto_vacuum = INCREMENTAL;
-BEGIN;
-DROP TABLE IF EXISTS slots;
-DROP TABLE IF EXISTS listings;
-DROP TABLE IF EXISTS runs;
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
-"""
-# Deleting must need next to no room. So freed pages are not overwritten, as Debian's SQLite would,
-# and the log is emptied at each commit, after which its space is used again.
-_SETTINGS = """
-PRAGMA journal_mode = WAL;
-PRAGMA synchronous = FULL;
-PRAGMA foreign_keys = ON;
-PRAGMA secure_delete = OFF;
-PRAGMA wal_autocheckpoint = 1;
-PRAGMA journal_size_limit = 262144;
-BEGIN IMMEDIATE;
-COMMIT;
-"""
 _PAGES_AT_ONCE = 128
 """Pages given back to the disk in one commit. Moving them takes a quarter of the reserve."""
 
@@ -76,11 +39,11 @@ class Store:
         self.folder, self.disk = folder, Disk(folder)
         self._solutions, self._journals = folder / "solutions", folder / "slots"
         self._lock = threading.Lock()
-        self._needs_proof = True
-        """Whether it is in doubt that the database is up to date and can be written."""
+        self._needs_proof = False
+        """Whether the last word on the database is a write that failed."""
         try:
             self._solutions.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(folder / DATABASE, timeout=2, check_same_thread=False)
+            self._db = self._connect()
         except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", error)
             raise InputError(f"{folder}: cannot hold the state ({cause}). Check --state.") from None
@@ -90,20 +53,31 @@ class Store:
             self._db.close()
             raise
 
+    def _connect(self) -> sqlite3.Connection:
+        return sqlite3.connect(self.folder / DATABASE, timeout=2, check_same_thread=False)
+
     def _prepare(self) -> None:
         with self._transaction() as db:
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             (version,) = db.execute("PRAGMA user_version").fetchone()
-            if version > SCHEMA_VERSION:
+            if version > schema.VERSION:
                 raise InputError(
                     f"{self.folder}: has schema version {version}, and this paracal knows "
-                    f"{SCHEMA_VERSION}. Upgrade paracal, or give another --state."
+                    f"{schema.VERSION}. Upgrade paracal, or give another --state."
                 )
             if version == 0:
                 db.execute("PRAGMA auto_vacuum = INCREMENTAL")
-            db.executescript(_SETTINGS)
+            db.executescript(schema.SETTINGS)
             if version == 0:
-                db.executescript(_SCHEMA)
+                db.executescript(schema.CREATE)
+        if version == 1:
+            try:
+                self._change(methodcaller("executescript", schema.UPGRADE))
+            except StoreError as error:
+                if getattr(error.__cause__, "sqlite_errorname", "") != "SQLITE_FULL":
+                    raise
+                self._rebuild()
+        self._shrink()
         # What a killed center was writing, or was about to remove.
         for path in [*self._solutions.glob(".paracal-*"), *self._journals.glob("*/.paracal-*")]:
             path.unlink()
@@ -111,11 +85,35 @@ class Store:
             if (job := self.job(journal.name)) and job.HasField("result"):
                 shutil.rmtree(journal, ignore_errors=True)
 
+    def _rebuild(self) -> None:
+        """Upgrade a database of schema 1 whose slots have left no room even to delete them.
+
+        The jobs are copied to another disk, and then take the old database's place.
+        """
+        path, copy = self.folder / DATABASE, Path(tempfile.mkdtemp(prefix="paracal-"), DATABASE)
+        with self._transaction() as db, closing(sqlite3.connect(copy)) as new, new:
+            new.executescript(f"PRAGMA auto_vacuum = INCREMENTAL; {schema.CREATE}")
+            new.executemany(
+                "INSERT INTO jobs VALUES (?, ?, ?, ?, ?, ?)", db.execute("SELECT * FROM jobs")
+            )
+            new.executemany(
+                "INSERT INTO requests VALUES (?, ?)", db.execute("SELECT * FROM requests")
+            )
+        logger.warning("rebuilding %s on a full disk; if this is cut short, use %s", path, copy)
+        self._db.close()
+        path.with_name(f"{DATABASE}-wal").unlink(missing_ok=True)
+        path.write_bytes(b"unfinished")  # an empty file would pass for a store with no jobs
+        with atomic_output(path) as scratch:
+            shutil.copyfile(copy, scratch)
+        shutil.rmtree(copy.parent)
+        self._db = self._connect()
+        self._prepare()
+
     def trouble(self) -> str | None:
         """Why no new job can be taken, if none can. First mend what can be mended."""
         try:
             if self._needs_proof:
-                self._change(lambda db: db.executescript(_UPGRADE))
+                self._change(methodcaller("executescript", schema.UPGRADE))
                 self._needs_proof = False
                 self._shrink()
         except StoreError as error:
