@@ -7,12 +7,15 @@ import subprocess
 import tarfile
 from contextlib import suppress
 
+import grpc
 import h5py
 import numpy as np
 import pytest
+from grpc_health.v1.health_pb2 import HealthCheckRequest
+from grpc_health.v1.health_pb2_grpc import HealthStub
 from large_job import SOLVED, write_wide
 from relays import CallRelay, Gate, attempt_of
-from rig import assert_same_answer, command, until, write_part
+from rig import PATIENCE, assert_same_answer, command, until, write_part
 
 import paracal
 
@@ -22,7 +25,7 @@ pytestmark = pytest.mark.xdist_group("kept work")
 @pytest.fixture(scope="module")
 def agent(module_rig, sample):
     folder = write_part(module_rig.folder / "data" / "obs.h5", sample.observation)
-    write_wide(folder / "wide.h5", n_slots=40, n_subbands=800)  # its solution would take 26 MB
+    write_wide(folder / "wide.h5", n_slots=10, n_subbands=1600)  # its solution would take 26 MB
     return module_rig.agent(folder).ready()
 
 
@@ -181,31 +184,33 @@ def test_a_job_too_large_for_the_disk_leaves_the_center_working(
     assert shutil.disk_usage(small_disk).free > 11e6
 
 
-@pytest.mark.parametrize("restart", [False, True])
-def test_a_center_recovers_from_a_disk_that_stays_full(
-    small_disk, rig, agent, sample, capsys, restart
-):
+def test_a_center_recovers_from_a_disk_that_stays_full(small_disk, rig, agent, sample, capsys):
     gate, relay = held(rig, agent, solve=3)
     center = rig.center([relay], "--metrics-listen", "127.0.0.1:0", state=small_disk)
     client = rig.client(center)
     # This job's room is in the database, where deleting is itself a write.
     refused = client.wait(client.submit([f"{n:0200}" for n in range(8000)] + ["obs.h5"]).job_id)
-    small_jobs = [client.wait(client.submit("absent.h5").job_id) for _ in range(2)]
+    small_jobs = [client.wait(client.submit("absent.h5").job_id) for _ in range(3)]
     job_id = client.submit("obs.h5").job_id
     gate.wait()
     fill(small_disk)
     gate.open()
     assert "free space" in client.wait(job_id).error
     fill(small_disk)
-    if restart:
-        center.kill()
-        center.start().ready()
-        fill(small_disk)
+    until(lambda: "not serving: The disk" in center.log)
+    client.delete(small_jobs.pop().job_id)
+    fill(small_disk)
+    center.kill()
+    center.start().ready()
+    fill(small_disk)
 
     assert client.get(job_id).state == "failed"
-    until(lambda: command(capsys, "health", center.address)[0] == 1)
-    assert "not serving: The disk" in center.log
-    assert center.metrics()["paracal_state_free_bytes"] == center.metrics()["paracal_serving"] == 0
+    until(lambda: center.metrics()["paracal_serving"] == 0)
+    assert command(capsys, "health", center.address)[0] == 1
+    with grpc.insecure_channel(center.address) as channel:
+        alive = HealthStub(channel).Check(HealthCheckRequest(service="alive"), PATIENCE)
+    assert alive.status == alive.SERVING
+    assert center.metrics()["paracal_state_free_bytes"] == 0
     with pytest.raises(paracal.RunError, match="free space"):
         client.submit("obs.h5")
     assert_first_slot_only(client.solution(job_id, partial=True), sample.answer)
@@ -215,7 +220,8 @@ def test_a_center_recovers_from_a_disk_that_stays_full(
         fill(small_disk)
 
     client.delete(refused.job_id)
-    until(lambda: command(capsys, "health", center.address)[0] == 0)
+    until(lambda: center.metrics()["paracal_serving"] == 1)
+    assert command(capsys, "health", center.address)[0] == 0
     assert client.wait(client.retry(job_id).job_id).state == "succeeded"
     assert_same_answer(client.solution(job_id), sample.answer)
 
