@@ -52,7 +52,7 @@ def calibrate_peak(*arguments):
 
 def main(solves=1000):
     with tempfile.TemporaryDirectory() as folder, Rig(folder) as rig:
-        data = write_wide(rig.folder / "data" / "wide.h5", int(solves) // 2, 3072, n_antennas=32)
+        data = write_wide(rig.folder / "data" / "wide.h5", int(solves) // 2, 1536, n_antennas=64)
         center, output = rig.center([rig.agent(data)]), rig.folder / "s.h5"
         command = calibrate_peak("wide.h5", "-o", output, "--center", center.address)
         peak = center.peak_bytes()
