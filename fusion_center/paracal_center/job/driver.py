@@ -23,6 +23,7 @@ from paracal_common.options import Options
 from paracal_common.solution.file import solution_output
 from paracal_common.solution.slot_result import SlotResult, failed_slot
 from paracal_common.solution.whole import Solution
+from paracal_common.system.memory import release_memory
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ MOST_WARNINGS = 100
 # Smaller solves spend their time in Python, where two threads only get in each other's way.
 # Larger ones keep the cores busy alone, and two at once would only take twice the memory.
 _SIDE_BY_SIDE_ENTRIES = range(2**20, 2**23)
+_LARGE_SLOT_GAINS = 2**14
+"""From here a slot takes about a megabyte, and far longer to solve than to tidy up after."""
 
 
 def run_job(
@@ -63,6 +66,8 @@ def run_job_to_journal(journal: Journal, spec: JobSpec, fleet: Fleet, monitor: M
     run = _Run(spec, fleet, monitor, journal)
     for solved in run.solve(run.plan(), side_by_side=False):
         journal.add(solved, run.ledger)
+        if solved.result.gain.size >= _LARGE_SLOT_GAINS:
+            release_memory()
 
 
 class _Run:

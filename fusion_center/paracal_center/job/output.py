@@ -13,6 +13,7 @@ from paracal_common.errors import RunError
 from paracal_common.options import Options
 from paracal_common.solution.file import solution_output
 from paracal_common.solution.whole import Solution
+from paracal_common.system.memory import release_memory
 
 
 def assemble(
@@ -63,6 +64,8 @@ def write_from_journal(
     if stored is None:
         raise RunError("The job's finished slots are gone. `paracal jobs retry` solves them again.")
     inputs, ledger = stored
+    release_memory()
     plan = make_plan(inputs, options)
+    release_memory()  # planning needs several times what the plan keeps
     with solution_output(path) as file:
         assemble(plan, journal.slots(), ledger, file, partial=partial)

@@ -17,22 +17,23 @@ FORMAT_VERSION = 1
 
 def encode_slot(result: SlotResult) -> bytes:
     arrays: dict[str, Any] = {}
-
-    def outline(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            name = str(len(arrays))
-            arrays[name] = value
-            return {"$array": name}
-        if is_dataclass(value):
-            return {field.name: outline(getattr(value, field.name)) for field in fields(value)}
-        if isinstance(value, dict):
-            return {key: outline(item) for key, item in value.items()}
-        return value.item() if isinstance(value, np.generic) else value
-
-    header = json.dumps({"format_version": FORMAT_VERSION, "result": outline(result)})
+    header = json.dumps({"format_version": FORMAT_VERSION, "result": _outline(result, arrays)})
     buffer = io.BytesIO()
     np.savez(buffer, outline=np.frombuffer(header.encode(), np.uint8), **arrays)
     return buffer.getvalue()
+
+
+def _outline(value: Any, arrays: dict[str, Any]) -> Any:
+    """Return plain values, and move each array to `arrays`."""
+    if isinstance(value, np.ndarray):
+        name = str(len(arrays))
+        arrays[name] = value
+        return {"$array": name}
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, dict):
+        return {key: _outline(item, arrays) for key, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def decode_slot(data: bytes) -> SlotResult:
