@@ -1,11 +1,11 @@
-"""A stand-in for SKA-Low's recorder: `recorder.py FILE reopen|hold`. It ends with its input.
+"""A stand-in for SKA-Low's recorder: `recorder.py FILE reopen|hold`.
 
-It adds integrations to a correlation file, reopening it for each or holding it open, and at the
-end prints how many it added and how many times it could not open the file.
+It adds 30 integrations to a correlation file, reopening it for each, or adds one and holds the file
+open until its input ends. It prints how many it added and how often it could not open the file.
 """
 
-import select
 import sys
+import time
 
 import h5py
 
@@ -27,7 +27,8 @@ def main(path, manner):
             sys.stdin.read()
     else:
         print("recording", flush=True)
-        while added < 5000 and not select.select([sys.stdin], [], [], 0.02)[0]:
+        for _ in range(30):
+            time.sleep(0.02)
             try:
                 with h5py.File(path, "r+") as file:
                     add_integration(file)

@@ -59,18 +59,15 @@ def recording(path, manner):
 def test_a_recorder_that_reopens_its_file_is_never_kept_out(tmp_path, storage):
     path = growable(tmp_path / "live.hdf5", **storage)
     agent, options = LocalAgent("a", DataFolder(tmp_path), Resources(1)), Options(**SKA)
-    expected, lengths = hermitian(6).astype("c8")[::2, ::2], set()
-    first = reader(path, **SKA)
+    expected, first = hermitian(6).astype("c8")[::2, ::2], reader(path, **SKA)
     with recording(path, "reopen") as recorder:
-        for _ in range(2000):
+        while recorder.poll() is None:
             describe_agent(agent, ["*"], options)
             (listing,) = agent.list_subbands(["*"], options)
-            lengths.add(len(listing.time_unix_s))
+            assert listing.unfinished or listing.history(0, 1) == first.listing.history(0)
             np.testing.assert_array_equal(first.read(0, (0, 0), np.array([0])).matrix[0], expected)
-            if len(lengths) > 15:
-                break
-        added, refused = map(int, recorder.communicate()[0].split())
-    assert len(lengths) > 15 and refused == 0
+        added, refused = map(int, recorder.stdout.read().split())
+    assert (added, refused) == (30, 0)
     assert len(reader(path, **SKA).listing.time_unix_s) == 1 + added
 
 

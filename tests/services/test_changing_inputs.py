@@ -56,6 +56,10 @@ def test_an_input_with_other_middle_slots_is_never_mixed_in(rig, four_slots, res
     if restart:
         center.start().ready()
     assert client.wait(job.job_id).state == "failed"
+    assert client.wait(client.retry(job.job_id).job_id).state == "failed"
+    write_part(folder / "obs.h5", four_slots)
+    assert client.wait(client.retry(job.job_id).job_id).state == "succeeded"
+    assert_same_answer(client.solution(job.job_id), paracal.calibrate(four_slots))
 
 
 def during_the_first_solve(monkeypatch, act):
