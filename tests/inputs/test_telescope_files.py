@@ -82,10 +82,8 @@ def test_nenufar_follows_subbands_that_change_from_row_to_row(tmp_path):
     np.testing.assert_allclose(plan.station.antenna_enu_m[:, 0], [40, -50, 10], atol=0.1)
     first, second = plan.problem(0, 1), plan.problem(1, 0)
     assert first.sky.names == ("Cyg A",)
-    np.testing.assert_array_equal(
-        covariances(readers, first), stored[[0, 0, 1], [0, 1, 1], 1::2, 1::2]
-    )
-    np.testing.assert_array_equal(covariances(readers, second), stored[1, :1, ::2, ::2])
+    np.testing.assert_array_equal(covariances(readers, first), stored[0, :, 1::2, 1::2])
+    np.testing.assert_array_equal(covariances(readers, second), stored[1, :, ::2, ::2])
     whole = path.read_bytes()
     for size in (100, 3000, 7000, len(whole) - 2880):
         path.write_bytes(whole[:size])

@@ -79,7 +79,8 @@ class Plan(Generic[AnyOptions]):
     def _of_subbands(self) -> list[tuple[Listing, int]]:
         """For each subband, a listing that holds it and its index there."""
         slots = self._slots
-        pairs = zip(slots.listing[0].tolist(), slots.subband[0].tolist(), strict=True)
+        first = slots.first_slot, np.arange(len(self.frequency_hz))
+        pairs = zip(slots.listing[first].tolist(), slots.subband[first].tolist(), strict=True)
         return [(self.listings[listing], subband) for listing, subband in pairs]
 
     def _subband_numbers(self) -> Array:
@@ -204,8 +205,11 @@ class Plan(Generic[AnyOptions]):
 
     def _listed_sky(self, slot: int) -> Sky:
         row, slots = self.slot_number[slot], self._slots
-        # A subband that this slot lacks borrows its sky from the first slot, which has them all.
-        rows = np.where(slots.listing[row] >= 0, row, 0), np.arange(len(self.frequency_hz))
+        # A subband that this slot lacks borrows its sky from the first slot that has it.
+        rows = (
+            np.where(slots.listing[row] >= 0, row, slots.first_slot),
+            np.arange(len(self.frequency_hz)),
+        )
         skies = [
             (sky, subband)
             for listing, subband in zip(slots.listing[rows], slots.subband[rows], strict=True)
