@@ -23,9 +23,11 @@ from outputs.made_solutions import (
 import paracal
 from paracal_center.job.assembly import SolutionAssembler
 from paracal_center.service.slot_bytes import decode_slot, encode_slot
+from paracal_common.model.listing import Origin
 from paracal_common.options import Options
 from paracal_common.read_options import TextFile
 from paracal_common.solution import layout
+from paracal_common.solution.combined import Change
 from paracal_common.solution.file import solution_outline, solution_output
 from paracal_common.solution.slot_result import failed_slot
 from paracal_common.text import index_ranges
@@ -136,6 +138,47 @@ def test_extra_arrays_are_kept_and_checked(path):
     replaced("combined/gain", data=np.zeros(3))(path)
     with pytest.raises(paracal.InputError, match="`/combined/gain` has the shape"):
         paracal.read_solution(path)
+
+
+def test_combined_gains_come_back_and_decide_the_verdict(path):
+    solution = replace(varied_solution(), job_reasons=())
+    assert solution.combined is None and solution.verdict == "poor"
+    blank = replace(solution, extras={"combined/gain": random_gains((2, 4, 3))}).combined
+    combined = replace(
+        blank,
+        changes=(Change(1, 2, "slip", 0, 2, 5e-9, 1.5, 1.0), Change(0, 1, "failure", 1, 2)),
+        antenna_faults=np.array([["", "dead", ""], ["", "", ""]], object),
+        notes=("RCU 5 slipped.",),
+    )
+    for reasons, verdict in [((), "good"), (("Too few.",), "poor")]:
+        made = replace(combined, reasons=reasons)
+        paracal.write_solution(path, replace(solution, extras=made.as_extras()))
+        stored = paracal.read_solution(path)
+        assert_same(made.as_extras(), stored.combined.as_extras())
+        assert stored.combined.changes[0] == combined.changes[0]
+        assert (stored.verdict, stored.reasons) == (verdict, reasons)
+        assert stored.notes[0] == "RCU 5 slipped."
+    replaced("combined/changes/antenna", data=np.array([2, 3]))(path)
+    with pytest.raises(paracal.InputError, match="points outside"):
+        paracal.read_solution(path)
+
+
+def test_element_origin_and_further_images_come_back(path):
+    origin = Origin(
+        "uvfits", "MWA", True, ("a", "b", "c", "d"), np.arange(4), np.ones((4, 3)),
+        np.array([3, 0, 1]), np.array([5e7, 6e7]), np.full(2, 4e4), np.array([1.5e9]), 2.0, 90.0,
+    )  # fmt: skip
+    station = lofar_station(3, element="lba", dipole_azimuth_deg=(225.0, 135.0), origin=origin)
+    slots = varied_slots()
+    images = slots[0][0].images
+    images = replace(images, model=2 * images.after, residual=-images.after)
+    slots[0][0] = decode_slot(encode_slot(replace(slots[0][0], images=images)))
+    paracal.write_solution(path, assemble(slots, station))
+    stored = paracal.read_solution(path)
+    assert_same(station, stored.station)
+    assert_same(images.model, stored.slots.images[0, 0].model)
+    assert_same(images.residual, stored.slots.images[0, 0].residual)
+    assert stored.slots.images[2, 0].model is None
 
 
 def test_optional_columns_that_a_file_lacks_are_blank(path, monkeypatch):

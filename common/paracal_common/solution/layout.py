@@ -38,13 +38,24 @@ class Extra(NamedTuple):
 
     dtype: type
     axes: tuple[str, ...]
-    """All of them."""
+    """All of them. Those in `LISTS` are as long as the file makes them."""
+    blank: Any = np.nan
 
     def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
-        return tuple(sizes[axis] for axis in self.axes)
+        return tuple(sizes.get(axis, 0) if axis in LISTS else sizes[axis] for axis in self.axes)
+
+    def blanks(self, sizes: Mapping[str, int]) -> Array:
+        return np.full(self.shape(sizes), self.blank, self.dtype)
 
 
 _BAND = ("subband", "antenna")
+
+LISTS = {
+    "change": "combined/changes/kind",
+    "reason": "combined/reasons",
+    "note": "combined/notes",
+}
+"""Axes of free length, and the dataset that sets each."""
 
 SLOT_ARRAYS = {
     "gain": Column(complex, complex(np.nan, np.nan), _BAND),
@@ -82,11 +93,43 @@ SOURCE_ARRAYS = {
     "significance": Column(float, np.nan, ("source",)),
 }
 
+IMAGE_PLANES = ("before", "after", "model", "residual")
+"""A slot's images may lack the last two."""
+
+ORIGIN_ARRAYS = {
+    "antenna_numbers": int,
+    "antenna_earth_m": float,
+    "antenna_index": int,
+    "frequency_hz": float,
+    "channel_width_hz": float,
+    "time_unix_s": float,
+}
+
 EXTRA_ARRAYS = {
     "xy_phase_rad": Extra(float, ("time", "subband")),
     "xy_phase_sigma_rad": Extra(float, ("time", "subband")),
     "combined/gain": Extra(complex, ("pol", *_BAND)),
-    "combined/flag": Extra(bool, ("pol", *_BAND)),
+    "combined/flag": Extra(bool, ("pol", *_BAND), True),
     "combined/gain_sigma": Extra(float, ("pol", *_BAND)),
+    "combined/interpolated": Extra(bool, ("pol", "subband"), False),
+    "combined/delay_s": Extra(float, ("pol", "antenna")),
+    "combined/antenna_faults": Extra(object, ("pol", "antenna"), ""),
+    "combined/reference_antenna": Extra(int, ("pol",), -1),
+    "combined/used": Extra(bool, ("time", "pol"), False),
+    "combined/stretches": Extra(int, ("pol",), 0),
+    "combined/offset_enu_m": Extra(float, ("antenna", "enu")),
+    "combined/offset_sigma_m": Extra(float, ("antenna", "enu")),
+    "combined/xy_phase_rad": Extra(float, ("subband",)),
+    "combined/xy_phase_sigma_rad": Extra(float, ("subband",)),
+    "combined/changes/polarisation": Extra(int, ("change",), -1),
+    "combined/changes/antenna": Extra(int, ("change",), -1),
+    "combined/changes/kind": Extra(object, ("change",), ""),
+    "combined/changes/slot_before": Extra(int, ("change",), -1),
+    "combined/changes/slot_after": Extra(int, ("change",), -1),
+    "combined/changes/delay_s": Extra(float, ("change",)),
+    "combined/changes/phase_rad": Extra(float, ("change",)),
+    "combined/changes/amplitude": Extra(float, ("change",)),
+    "combined/reasons": Extra(object, ("reason",), ""),
+    "combined/notes": Extra(object, ("note",), ""),
 }
 """By path in the file, which is also the key in `Solution.extras`."""

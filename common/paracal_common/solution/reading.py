@@ -8,9 +8,12 @@ import numpy as np
 
 from paracal_common import limits
 from paracal_common.arrays import Array
-from paracal_common.model.listing import Site, Station
+from paracal_common.model.listing import Origin, Site, Station
 from paracal_common.solution.layout import (
     EXTRA_ARRAYS,
+    IMAGE_PLANES,
+    LISTS,
+    ORIGIN_ARRAYS,
     SLOT_ARRAYS,
     SLOT_FIGURES,
     SOURCE_ARRAYS,
@@ -25,6 +28,13 @@ _LIMITS = {
     "subband": limits.MAX_SUBBANDS,
     "antenna": limits.MAX_ANTENNAS,
 }
+_INDICES = {
+    "combined/reference_antenna": "antenna",
+    "combined/changes/polarisation": "pol",
+    "combined/changes/antenna": "antenna",
+    "combined/changes/slot_before": "time",
+    "combined/changes/slot_after": "time",
+}
 
 
 def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
@@ -35,7 +45,8 @@ def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
     ):
         raise ValueError(f"`gain` has the shape {shape}")
     sizes = dict(zip(_LIMITS, shape, strict=True))
-    sizes |= {"source": len(_dataset(file, "sources/name")), "lm": 2}
+    sizes |= {"source": len(_dataset(file, "sources/name")), "lm": 2, "enu": 3}
+    sizes |= {axis: len(_dataset(file, name)) for axis, name in LISTS.items() if name in file}
     fault_text = _get(file, "fault_text", object, (len(_dataset(file, "fault_text")),))
     arrays: dict[str, Any] = {}
     for name, column in SLOT_ARRAYS.items():
@@ -65,12 +76,20 @@ def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
         data_bytes=int(attrs["data_bytes"]),
         wire_bytes=int(attrs["wire_bytes"]),
         partial=bool(attrs.get("partial", False)),
-        extras={
-            name: _get(file, name, extra.dtype, extra.shape(sizes))
-            for name, extra in EXTRA_ARRAYS.items()
-            if name in file
-        },
+        extras=_load_extras(file, sizes),
     )
+
+
+def _load_extras(file: h5py.File, sizes: dict[str, int]) -> dict[str, Array]:
+    extras = {
+        name: _get(file, name, extra.dtype, extra.shape(sizes))
+        for name, extra in EXTRA_ARRAYS.items()
+        if name in file or (sizes.get("change") and "change" in extra.axes)
+    }
+    for name, axis in _INDICES.items():
+        if name in extras and np.any((extras[name] < -1) | (extras[name] >= sizes[axis])):
+            raise ValueError(f"`{name}` points outside the solution")
+    return extras
 
 
 def _load_station(file: h5py.File, n_pols: int, n_antennas: int) -> Station:
@@ -87,6 +106,27 @@ def _load_station(file: h5py.File, n_pols: int, n_antennas: int) -> Station:
         clock_mhz=int(attrs["clock_mhz"]) if "clock_mhz" in attrs else None,
         rcu=_get(group, "rcu", int, (n_pols, n_antennas)) if "rcu" in group else None,
         flagged=_get(group, "flagged", bool, (n_antennas,)) if "flagged" in group else None,
+        element=str(attrs["element"]) if "element" in attrs else None,
+        dipole_azimuth_deg=tuple(map(float, attrs.get("dipole_azimuth_deg", ()))),
+        origin=_load_origin(group["origin"], n_antennas) if "origin" in group else None,
+    )
+
+
+def _load_origin(group: h5py.Group, n_antennas: int) -> Origin:
+    listed, attrs = len(_dataset(group, "antenna_names")), group.attrs
+    shapes = {name: _dataset(group, name).shape for name in ORIGIN_ARRAYS} | {
+        "antenna_numbers": (listed,),
+        "antenna_earth_m": (listed, 3),
+        "antenna_index": (n_antennas,),
+    }
+    return Origin(
+        format=str(attrs["format"]),
+        telescope=str(attrs["telescope"]),
+        conjugated=bool(attrs["conjugated"]),
+        antenna_names=tuple(_get(group, "antenna_names", object, (listed,))),
+        **{name: _get(group, name, dtype, shapes[name]) for name, dtype in ORIGIN_ARRAYS.items()},
+        integration_s=float(attrs["integration_s"]),
+        x_azimuth_deg=float(attrs["x_azimuth_deg"]) if "x_azimuth_deg" in attrs else None,
     )
 
 
@@ -126,15 +166,19 @@ def _load_images(group: h5py.Group, shape: tuple[int, int], n_sources: int) -> A
     if count := int(np.count_nonzero(side)):
         frequency_hz = _get(group, "frequency_hz", float, (count,))
         source_lm = _get(group, "source_lm", float, (count, n_sources, 2))
-        before, after = (
-            _get(group, name, _dataset(group, name).dtype, (count, side.max(), side.max()))
-            for name in ("before", "after")
-        )
+        stacks = {
+            name: _get(group, name, _dataset(group, name).dtype, (count, side.max(), side.max()))
+            for name in IMAGE_PLANES
+            if name in group or name in ("before", "after")
+        }
         for index, at in enumerate(map(tuple, np.argwhere(side))):
             crop = (index, slice(side[at]), slice(side[at]))
-            images[at] = SkyImages(
-                float(frequency_hz[index]), before[crop], after[crop], source_lm[index]
-            )
+            planes = {
+                name: stack[crop]
+                for name, stack in stacks.items()
+                if name in ("before", "after") or not np.isnan(stack[crop]).all()
+            }
+            images[at] = SkyImages(float(frequency_hz[index]), source_lm=source_lm[index], **planes)
     return images
 
 

@@ -43,6 +43,10 @@ class SkyImages:
     after: Array
     source_lm: Array
     """(source, 2): where each fitted source appears at this frequency."""
+    model: Array | None = None
+    """The fitted sky, imaged as the data are."""
+    residual: Array | None = None
+    """`after` less `model`."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Station
+from paracal_common.solution.combined import Combined
 from paracal_common.solution.slot_result import Verdict
 from paracal_common.text import index_ranges as index_ranges
 
@@ -120,20 +121,32 @@ class Solution:
     """Internal: those of `layout.EXTRA_ARRAYS` that this solution has."""
 
     @property
+    def combined(self) -> Combined | None:
+        """The gains from all time slots, if the run had `combine`."""
+        if "combined/gain" not in self.extras:
+            return None
+        sizes = dict(zip(("time", "pol", "subband", "antenna"), self.gain.shape, strict=True))
+        return Combined.from_extras(self.extras, sizes | {"enu": 3})
+
+    @property
     def verdict(self) -> Verdict:
-        """`good` only if every time slot and polarisation is, and the job as a whole."""
-        good = not (self.job_reasons or self.partial) and np.all(self.slots.verdict == "good")
-        return "good" if good else "poor"
+        """`good` only if the job as a whole is, and the combined gains or else every slot."""
+        combined = self.combined
+        sound = not combined.reasons if combined else np.all(self.slots.verdict == "good")
+        return "good" if sound and not (self.job_reasons or self.partial) else "poor"
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """Why the verdict is poor: the job's reasons, then the commonest of the slots'."""
-        return self.job_reasons + self._remarks(self.slots.reasons)
+        """Why the verdict is poor: the job's reasons, then the combined gains' or the slots'."""
+        combined = self.combined
+        own = combined.reasons if combined else self._remarks(self.slots.reasons)
+        return self.job_reasons + own
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The commonest of the slots' notes."""
-        return self._remarks(self.slots.notes)
+        """The combined gains' notes, then the commonest of the slots'."""
+        combined = self.combined
+        return (combined.notes if combined else ()) + self._remarks(self.slots.notes)
 
     @property
     def converged(self) -> bool:

@@ -7,8 +7,15 @@ import h5py
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.model.listing import Station
-from paracal_common.solution.layout import EXTRA_ARRAYS, SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS
+from paracal_common.model.listing import Origin, Station
+from paracal_common.solution.layout import (
+    EXTRA_ARRAYS,
+    IMAGE_PLANES,
+    ORIGIN_ARRAYS,
+    SLOT_ARRAYS,
+    SLOT_FIGURES,
+    SOURCE_ARRAYS,
+)
 from paracal_common.solution.whole import Solution
 
 _CHUNK_BYTES = 2**19
@@ -80,6 +87,8 @@ def _store_station(group: h5py.Group, station: Station) -> None:
         "rcu_mode": station.rcu_mode,
         "clock_mhz": station.clock_mhz,
         "site": station.site and np.array(station.site, float),
+        "element": station.element,
+        "dipole_azimuth_deg": station.dipole_azimuth_deg or None,
     }
     group.attrs.update({key: value for key, value in known.items() if value is not None})
     put(group, "antenna_names", _texts(station.antenna_names))
@@ -88,6 +97,22 @@ def _store_station(group: h5py.Group, station: Station) -> None:
     for name in ("rcu", "flagged"):
         if (values := getattr(station, name)) is not None:
             put(group, name, values)
+    if station.origin is not None:
+        _store_origin(group.create_group("origin"), station.origin)
+
+
+def _store_origin(group: h5py.Group, origin: Origin) -> None:
+    group.attrs.update(
+        format=origin.format,
+        telescope=_storable(origin.telescope),
+        conjugated=origin.conjugated,
+        integration_s=origin.integration_s,
+    )
+    if origin.x_azimuth_deg is not None:
+        group.attrs["x_azimuth_deg"] = origin.x_azimuth_deg
+    put(group, "antenna_names", _texts(origin.antenna_names))
+    for name, dtype in ORIGIN_ARRAYS.items():
+        put(group, name, np.asarray(getattr(origin, name), dtype))
 
 
 def _store_residuals(group: h5py.Group, solution: Solution) -> None:
@@ -108,17 +133,23 @@ def _store_images(group: h5py.Group, solution: Solution) -> None:
     put(group, "frequency_hz", np.array([image.frequency_hz for image in images], float))
     put(group, "source_lm", np.stack([image.source_lm for image in images]))
     shape = (len(images), side.max(), side.max())
-    for name in ("before", "after"):
-        planes = [getattr(image, name) for image in images]
+    for name in IMAGE_PLANES:
+        planes = {
+            index: plane
+            for index, image in enumerate(images)
+            if (plane := getattr(image, name)) is not None
+        }
+        if not planes:
+            continue
         dataset = group.create_dataset(
             name,
             shape,
-            np.result_type(np.float32, *{plane.dtype for plane in planes}),
+            np.result_type(np.float32, *{plane.dtype for plane in planes.values()}),
             chunks=(1, *shape[1:]),
             fillvalue=np.nan,
             fletcher32=True,
         )
-        for index, plane in enumerate(planes):
+        for index, plane in planes.items():
             dataset[index, : len(plane), : len(plane)] = plane
 
 
