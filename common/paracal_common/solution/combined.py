@@ -64,9 +64,8 @@ class Combined:
     def as_extras(self) -> dict[str, Array]:
         values: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
         changes = values.pop("changes")
-        values |= {
-            f"changes/{name}": [getattr(x, name) for x in changes] for name in Change._fields
-        }
+        for name in Change._fields:
+            values[f"changes/{name}"] = [getattr(change, name) for change in changes]
         return {
             f"combined/{name}": np.asarray(value, EXTRA_ARRAYS[f"combined/{name}"].dtype)
             for name, value in values.items()
@@ -82,4 +81,5 @@ class Combined:
         }
         columns = [values.pop(f"changes/{name}").tolist() for name in Change._fields]
         values["changes"] = tuple(Change(*row) for row in zip(*columns, strict=True))
-        return cls(**values | {name: tuple(values[name]) for name in ("reasons", "notes")})
+        values |= {name: tuple(values[name]) for name in ("reasons", "notes")}
+        return cls(**values)
