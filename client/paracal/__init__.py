@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from paracal._export.caltable import export_caltable as export_caltable
     from paracal._export.h5parm import export_h5parm as export_h5parm
     from paracal._export.trust import ExportWarning as ExportWarning
+    from paracal._export.uvcal import export_calfits as export_calfits
+    from paracal._export.uvcal import export_calh5 as export_calh5
     from paracal._jobs import AgentInfo as AgentInfo
     from paracal._jobs import Job as Job
     from paracal._report.page import write_report as write_report
@@ -38,6 +40,8 @@ _EXPORTS = {
     "Site": "paracal_common.model.listing",
     "Solution": "paracal_common.solution.whole",
     "calibrate": "paracal._calibrate",
+    "export_calfits": "paracal._export.uvcal",
+    "export_calh5": "paracal._export.uvcal",
     "export_caltable": "paracal._export.caltable",
     "export_h5parm": "paracal._export.h5parm",
     "read_solution": "paracal_common.solution.file",

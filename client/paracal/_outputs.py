@@ -90,10 +90,16 @@ KINDS = {
         "an observation", _hdf5_where(lambda file: _has_format(file, "observation"))
     ),
     "h5parm": Kind("an H5parm", _hdf5_where(_has_solution_set)),
+    "calh5": Kind("a calh5 file", _hdf5_where(lambda file: "Header/gain_convention" in file)),
+    "calfits": Kind("a calfits file", _starts_like(rb"SIMPLE  =.{71}(.{80})*?GNCONVEN=")),
     "caltable": Kind("a CalTable", _is_caltable),
     "report": Kind(
         "a paracal report",
         _starts_like(rb"\s*<!DOCTYPE html>.* calibration: (good|poor)</title>"),
+    ),
+    "comparison": Kind(
+        "a paracal comparison",
+        _starts_like(rb"\s*<!DOCTYPE html>.*<title>paracal comparison: (un)?changed</title>"),
     ),
     "backup": Kind("a center's backup", _starts_like(rb"paracal-backup\0.{242}ustar")),
     "study": Kind("a paracal study", _starts_like(rb"# The paper's experiments\r?\n")),

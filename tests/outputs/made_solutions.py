@@ -112,3 +112,16 @@ def assemble(results, station=None, frequency_hz=None, time_unix_s=None, **job):
 def solution_of(gain, **settings):
     """Return a good solution with these (time, pol, subband, antenna) gains."""
     return assemble([[slot_result(pol) for pol in time] for time in gain], **settings)
+
+
+def with_combined(solution, gain, **changes):
+    """Add these (pol, subband, antenna) gains as the combined ones."""
+    blank = replace(solution, extras={"combined/gain": gain}).combined
+    filled = {
+        "flag": np.isnan(gain),
+        "gain_sigma": 0.005 * abs(gain),
+        "reference_antenna": np.zeros(len(gain), int),
+        "used": np.ones(solution.gain.shape[:2], bool),
+    }
+    combined = replace(blank, **filled | changes)
+    return replace(solution, extras=solution.extras | combined.as_extras())

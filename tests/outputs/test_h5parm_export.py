@@ -1,6 +1,4 @@
 import json
-import os
-import subprocess
 import warnings
 from pathlib import Path
 
@@ -41,27 +39,6 @@ from casacore import tables
 with tables.table("out.ms", ack=False) as table:
     np.savez("out.npz", data=table.getcol("DATA"), flag=table.getcol("FLAG"))
 """
-
-
-@pytest.fixture
-def peer(tmp_path):
-    folder = os.environ.get("PARACAL_TEST_PEERS")
-    if not folder:
-        pytest.skip("PARACAL_TEST_PEERS does not name a bin folder with DP3, losoto and casacore")
-
-    def run(program, *arguments):
-        done = subprocess.run(
-            [Path(folder, program), *arguments],
-            cwd=tmp_path,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done
-
-    return run
 
 
 def exported(solution, path, **choices):
@@ -157,7 +134,9 @@ def test_losoto_opens_it(tmp_path, peer):
     ("n_times", "polarisations", "n_subbands", "timed"),
     [(3, ("X", "Y"), 4, True), (1, ("X",), 4, False), (1, ("X", "Y"), 1, True)],
 )
-def test_dp3_restores_the_model(tmp_path, peer, n_times, polarisations, n_subbands, timed):
+def test_dp3_restores_the_model(
+    tmp_path, peer, apply_in_dp3, n_times, polarisations, n_subbands, timed
+):
     names = ("A0", "sixteen-letters!", "Ångström <b>", "dead", "A4")
     truth = random_gains((n_times, len(polarisations), n_subbands, 5))
     solution = solution_of(
@@ -177,18 +156,7 @@ def test_dp3_restores_the_model(tmp_path, peer, n_times, polarisations, n_subban
         time_unix_s=START_UNIX_S + 10 * slot,
     )
     peer("python", MEASUREMENT_SET, "in.npz", "in.ms")
-    peer(
-        "DP3.py",
-        "msin=in.ms",
-        "msout=out.ms",
-        "msout.uvwcompression=false",
-        "msout.antennacompression=false",
-        "steps=[applycal]",
-        "applycal.parmdb=g.h5",
-        "applycal.steps=[amplitude,phase]",
-        "applycal.amplitude.correction=amplitude000",
-        "applycal.phase.correction=phase000",
-    )
+    apply_in_dp3("in.ms", "g.h5")
     peer("python", "-c", READ_MEASUREMENT_SET)
     first, second = np.triu_indices(5, 1)
     dead = (first == 3) | (second == 3)

@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from paracal._export.combine import combine_slots, interpolate_gaps
+from paracal._export.combine import interpolate_gaps
+from paracal._export.gains import one_set
 from paracal._export.trust import trusted_slots, warn_caller
+from paracal._export.xy_phase import turn_for_set
 from paracal._files import FileName
-from paracal._solutions import open_solution, slot_times, utc
+from paracal._solutions import name_of, open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.lofar_settings import SUBBANDS, Receiver
+from paracal_common.medians import median
 from paracal_common.model.listing import Station
 from paracal_common.solution.whole import Solution, index_ranges
 from paracal_common.system.atomic import atomic_output
@@ -31,26 +34,30 @@ def export_caltable(
     *,
     keep_poor: bool = False,
     interpolate: bool = False,
+    xy_phase: bool = False,
 ) -> None:
     """Write the corrections `1/g` as a table for a LOFAR station, all time slots combined.
 
     Poor slots are left out if there are good ones, unless `keep_poor`. Entries with no solution are
-    1+0i; `interpolate` fills those between solved subbands. Anything to know before using the
-    table comes as an `ExportWarning`.
+    1+0i; `interpolate` fills the subbands between solved ones. `xy_phase` turns the Y gains by the
+    X-Y phase. Anything to know before using the table comes as an `ExportWarning`.
     """
-    name = "The solution" if isinstance(solution, Solution) else f"{solution}:"
-    solution = open_solution(solution, path)
+    name, solution = name_of(solution), open_solution(solution, path)
     used, remarks = trusted_slots(solution, keep_poor)
     receiver, rows = _place_subbands(name, solution)
     rcu, n_rcus = _place_inputs(name, solution.station, remarks)
     frequency_hz = receiver.frequency_hz(np.arange(SUBBANDS))
     table = np.full((SUBBANDS, n_rcus), np.nan, complex)
+    solved, delay_s = one_set(solution, used)
+    if xy_phase:
+        turn = turn_for_set(name, solution, used, solved, remarks)
+        solved[1] *= np.exp(1j * turn[:, None])
     for pol, columns in enumerate(rcu):
         gain = np.full((SUBBANDS, len(columns)), np.nan, complex)
-        gain[rows], delay_s = combine_slots(solution, pol, np.flatnonzero(used[:, pol]))
         with np.errstate(invalid="ignore"):
+            gain[rows] = solved[pol] / median(abs(solved[pol]), axis=-1)
             if interpolate:
-                interpolate_gaps(gain, frequency_hz, delay_s)
+                _fill_empty_subbands(gain, frequency_hz, delay_s[pol])
             table[:, columns] = 1 / gain
     empty = ~np.isfinite(table)
     if empty.all():
@@ -58,12 +65,28 @@ def export_caltable(
             f"{name} holds no gains at all, so there is no table to write. "
             f"Calibrate again. {' '.join(solution.reasons[:1])}".strip()
         )
+    # Exactly 1 is the mark of an entry that has no solution.
+    table[table == 1] = np.nextafter(1, 2)
     table[empty] = 1
     remarks += _describe_gaps(empty) + _limit_range(table)
     header = _header(solution, receiver, used, remarks)
     with atomic_output(Path(path)) as scratch:
         scratch.write_bytes(header + table.astype("<c16").tobytes())
     warn_caller(remarks)
+
+
+def _fill_empty_subbands(gain: Array, frequency_hz: Array, delay_s: Array) -> None:
+    """An input that is flagged where others are solved may have stepped or failed there, so that
+    stretch stays empty, out to the input's next gain on either side."""
+    solved = np.flatnonzero(np.isfinite(gain).any(axis=1))
+    if not len(solved):
+        return
+    rows = np.arange(len(gain))
+    below = solved[np.maximum(np.searchsorted(solved, rows, "right") - 1, 0)]
+    above = solved[np.minimum(np.searchsorted(solved, rows), len(solved) - 1)]
+    withheld = np.isnan(gain[below]) | np.isnan(gain[above])
+    interpolate_gaps(gain, frequency_hz, delay_s)
+    gain[withheld] = np.nan
 
 
 def _place_subbands(name: str, solution: Solution) -> tuple[Receiver, Array]:
@@ -120,7 +143,8 @@ def _describe_gaps(empty: Array) -> list[str]:
     if rest.any():
         remarks.append(
             f"No solution in some subbands for {_name_rcus(rest.any(axis=0))}: written as 1+0i "
-            f"({rest.sum()} in all)."
+            f"({rest.sum()} in all). Subbands concerned: "
+            f"{index_ranges(np.flatnonzero(rest.any(axis=1)))}."
         )
     return remarks
 

@@ -14,21 +14,29 @@ class ExportWarning(UserWarning):
 
 def trusted_slots(solution: Solution, keep_poor: bool) -> tuple[Array, list[str]]:
     """Return which (time, pol) slots to export, and the warnings that go with the choice."""
-    good = solution.slots.verdict == "good"
-    used = good | ~good.any(axis=0) | keep_poor
     remarks = []
-    if solution.job_reasons or (used & ~good).any():
+    if combined := solution.combined:
+        used, poor = combined.used | ~combined.used.any(axis=0), solution.verdict != "good"
+    else:
+        good = solution.slots.verdict == "good"
+        used = good | ~good.any(axis=0) | keep_poor
+        poor = bool(solution.job_reasons) or bool((used & ~good).any())
+    if poor:
         remarks.append(
             "DO NOT TRUST THIS EXPORT: it holds a solution whose verdict is POOR.\n"
             + "\n".join(f"  {reason}" for reason in solution.reasons)
         )
-    for name, left_out in zip(solution.station.polarisations, ~used.T, strict=True):
-        if left_out.any():
-            remarks.append(
-                f"Poor time slots are left out in polarisation {name}: "
-                f"{index_ranges(np.flatnonzero(left_out))}."
-            )
-    if solution.options.get("conjugate"):
+    if combined:
+        remarks += combined.notes if combined.changes else ()
+    else:
+        remarks += [
+            f"Poor time slots are left out in polarisation {name}: "
+            f"{index_ranges(np.flatnonzero(left_out))}."
+            for name, left_out in zip(solution.station.polarisations, ~used.T, strict=True)
+            if left_out.any()
+        ]
+    # For a visibility file, each export puts its gains back into that file's sign.
+    if solution.options.get("conjugate") and solution.station.origin is None:
         remarks.append(
             "The data were conjugated on reading, so these gains apply to the conjugate of "
             "what the input files hold."

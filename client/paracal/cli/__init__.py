@@ -22,7 +22,7 @@ COMMANDS = {
     "calibrate": "Solve for a station's gains.",
     "follow": "Calibrate new files and sweeps as they are recorded.",
     "inspect": "Say what a file holds and which calibrators are up.",
-    "export": "Write a solution as a LOFAR CalTable or an H5parm.",
+    "export": "Write a solution as a CalTable, H5parm, calh5 or calfits.",
     "report": "Write a solution's HTML report.",
     "demo": "Calibrate the paper's scenario over gRPC.",
     "simulate": "Write a simulated observation and its truth.",
