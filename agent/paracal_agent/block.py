@@ -11,8 +11,7 @@ import numpy as np
 
 from paracal_agent.covariances import Covariances
 from paracal_agent.resources import Resources
-from paracal_agent.sky.model import Geometry, Pass, Points, SkyModel
-from paracal_agent.sky.points import PointSky
+from paracal_agent.sky.model import Energies, Geometry, Interferers, Pass, SkyModel
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Visibilities
 from paracal_common.model.noise import fit_inflation
@@ -24,10 +23,6 @@ from paracal_common.model.signal_model import (
 )
 from paracal_common.steps.messages import ExcludeRequest, Misfit, OpenSolveRequest, SubbandFit
 
-# Weights within this of the noise estimate lose no accuracy, and are not worth a pass to redo.
-_WEIGHT_SLACK = 0.02
-# A source that dominates an antenna's power leaves its noise estimate unreliable as a weight.
-_LEAST_NOISE_SHARE = 0.2
 # A residual is known only to this many roundings of the data's energy.
 _ROUNDINGS = 10
 
@@ -45,15 +40,13 @@ class Evaluation:
 
 
 class Block:
-    sky: SkyModel
-    """Set by `set_sources`."""
-
     def __init__(
         self,
         request: OpenSolveRequest,
         subbands: slice,
         read: Callable[[], Visibilities],
         baseline_m: Array,
+        make_sky: Callable[[Geometry, Covariances], SkyModel],
         resources: Resources,
     ) -> None:
         self.subbands = subbands
@@ -63,7 +56,6 @@ class Block:
         positions = request.antenna_enu_m - request.antenna_enu_m.mean(axis=0)
         self.antenna_enu_m = positions.astype(np.finfo(dtype).dtype)
         wavenumbers = wavenumber(request.frequency_hz[subbands])
-        self._geometry = Geometry(self.nominal, wavenumbers, self.antenna_enu_m)
         cut = request.min_baseline_m[subbands, None, None]
         self.data = Covariances(
             read,
@@ -73,6 +65,7 @@ class Block:
             resources,
         )
         self.n_samples = self.data.n_samples
+        self.sky = make_sky(Geometry(self.nominal, wavenumbers, self.antenna_enu_m), self.data)
         self.used = np.ones(len(cut), bool)
         self.curvature_weight: Array = np.ones(len(cut))
         self.sampled_baselines = 0
@@ -83,8 +76,12 @@ class Block:
         self._evaluation: Evaluation | None = None
 
     def set_sources(self, sources: Sources) -> None:
-        self.sky = PointSky(Points(self._geometry, sources))
+        self.sky.set_sources(sources, self.gain * self.data.scale)
         self._evaluation = None
+
+    def release(self) -> None:
+        self.sky.release()
+        self.data.release()
 
     def set_gain(self, gain: Array) -> None:
         self.gain = gain
@@ -103,6 +100,7 @@ class Block:
         samples = np.unpackbits(request.samples[rows], axis=1, count=len(self.antenna_enu_m)) > 0
         if np.any(samples & (self.data.scale > 0)):
             self.data.rescale(self.data.scale * ~samples)
+            self.sky.data_changed()
             self._evaluation = None
 
     def measure(self) -> None:
@@ -123,7 +121,7 @@ class Block:
         """With `rescale`, at these gains times the (row,) factor that fits best, also returned."""
         scale = self.data.scale
         whitened = gain * scale
-        data_pass = self.sky.take_pass(self.data.load(), whitened)
+        data_pass = self.sky.take_pass(whitened)
         numerator, denominator = data_pass.numerator(), data_pass.denominator()
         model = np.vecdot(denominator, squared_modulus(whitened))
         overlap = np.vecdot(whitened, numerator).real
@@ -139,7 +137,7 @@ class Block:
         else:
             # Every antenna would correct a common scale error in full; each should take half.
             numerator = numerator - (best[:, None] - 1) / 2 * denominator * whitened
-        fit = self._fit(self.bandpass * factor, model, overlap, data_pass.self_noise())
+        fit = self._fit(self.bandpass * factor, model, overlap, data_pass)
         subband_weight = self.n_samples / fit.inflation
         per_gain = scale * subband_weight[:, None]
         evaluation = Evaluation(
@@ -151,34 +149,47 @@ class Block:
         )
         return evaluation, factor
 
-    def _fit(self, bandpass: Array, model: Array, overlap: Array, self_noise: Array) -> SubbandFit:
-        energy = self.data.row_energy.sum(axis=1)
+    def _fit(self, bandpass: Array, model: Array, overlap: Array, data_pass: Pass) -> SubbandFit:
+        energy = data_pass.energies.data.sum(axis=1)
         residual = np.maximum(energy - 2 * overlap + model, self._resolution * energy)
-        entries = self.data.row_entries.sum(axis=1)
-        thermal = self.thermal_rows().sum(axis=1)
+        entries = data_pass.energies.entries.sum(axis=1)
+        thermal = self.thermal_rows(data_pass.energies).sum(axis=1)
         inflation = fit_inflation(residual, thermal, entries)
         significance = overlap * np.sqrt(ratio(self.n_samples / inflation, 2 * model))
         # The sources' own noise is thermal, so it matters less where the residual is larger.
-        self_noise = 1 + (self_noise - 1) / inflation
-        return SubbandFit(bandpass, residual, thermal, model, inflation, significance, self_noise)
+        self_noise = 1 + (data_pass.self_noise() - 1) / inflation
+        interference = data_pass.energies.interference + np.zeros(len(model))
+        return SubbandFit(
+            bandpass,
+            residual,
+            thermal,
+            model,
+            inflation,
+            significance,
+            self_noise,
+            interference,
+            self.sky.points.flare,
+        )
 
-    def thermal_rows(self) -> Array:
+    def thermal_rows(self, energies: Energies) -> Array:
         """The energy that a finite number of samples alone leaves in each row's residual."""
         level = self.data.power * self.data.scale**2
         mean = ratio(level.sum(axis=1), np.count_nonzero(level, axis=1))
-        rows: Array = self.data.row_entries * level * (mean / self.n_samples)[:, None]
+        rows: Array = energies.entries * level * (mean / self.n_samples)[:, None]
         return rows
 
-    def misfit(self, fit: SubbandFit) -> Misfit:
-        entries = self.data.row_entries.sum(axis=1)
-        energy = self.data.row_energy.sum(axis=1)
+    def misfit(self, evaluation: Evaluation) -> Misfit:
+        fit, energies = evaluation.fit, evaluation.data_pass.energies
+        entries, energy = energies.entries.sum(axis=1), energies.data.sum(axis=1)
         used = self.used & (energy > 0)
         per_entry = ratio(entries, fit.thermal)[used]
+        offset = np.broadcast_to(energies.deviance_offset, used.shape)[used]
         return Misfit(
             residual=float(per_entry @ fit.residual[used]),
             thermal=float(entries[used].sum()),
             data=float(per_entry @ energy[used]),
-            deviance=float(entries[used] @ np.log(fit.residual[used] / energy[used])),
+            deviance=float(entries[used] @ (np.log(fit.residual[used] / energy[used]) + offset)),
+            interferers=float(entries @ (used * energies.interferers)),
         )
 
     def noise_estimate(self) -> Array:
@@ -195,19 +206,16 @@ class Block:
 
     def reweight(self) -> None:
         """Line 4 of Algorithm 1."""
-        self.noise = noise = self.noise_estimate()
-        live = self.data.scale > 0
-        weighting = np.maximum(noise, _LEAST_NOISE_SHARE * self.data.power)
-        error = (weighting * self.data.scale**2 - 1) * live
-        stale = self.used & (np.sum(error**2, axis=1) > _WEIGHT_SLACK**2 * live.sum(axis=1))
-        if stale.any():
-            fresh = np.sqrt(ratio(1.0, weighting))
-            self.data.rescale(np.where(stale[:, None], fresh, self.data.scale))
+        self.noise = self.noise_estimate()
+        if self.sky.reweight(self.gain * self.data.scale, self.noise, self.used):
             self._evaluation = None
 
-    def residual(self, rows: Array, keep: int | None = None) -> Array:
+    def residual(self, rows: Array, keep: int | None = None, *, less: Interferers = "all") -> Array:
         """(row, antenna, antenna): the weighted data, less every source but the one to `keep`."""
-        data, model = self.data.load(), self.sky.covariance(rows, without=keep)
+        data, model = (
+            self.sky.weighted_data(rows, less),
+            self.sky.covariance(rows, without=keep),
+        )
         gain = (self.gain * self.data.scale)[rows].astype(model.dtype)
         model *= gain[:, :, None]
         model *= gain.conj()[:, None, :]
@@ -215,6 +223,6 @@ class Block:
             diagonal = np.arange(model.shape[1])
             model[:, diagonal, diagonal] = 0
         else:
-            model *= data.weight[rows]
-        result: Array = np.subtract(data.matrix[rows], model, out=model)
+            model *= data.weight
+        result: Array = np.subtract(data.matrix, model, out=model)
         return result

@@ -50,6 +50,7 @@ class Covariances:
     ) -> None:
         self._read, self._long_enough, self._dtype = read, long_enough, dtype
         self._resources = resources
+        self._sampled: tuple[Array, Array] | None = None
         raw = read()
         self.measured_power = raw.autocorrelations is not None
         """If not, `power` only serves to whiten the data."""
@@ -80,6 +81,20 @@ class Covariances:
             _scale_in_place(self._held.matrix, factor)
         self._count(self.load())
 
+    def sampled(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """(row, sample): the whitened entries of these baselines, unweighted, and their weights.
+
+        They are kept, so every call must name the same baselines.
+        """
+        if self._sampled is None:
+            data, live = self.load(), self.scale > 0
+            weight = (live[:, first] & live[:, second]).astype(data.matrix.real.dtype)
+            if data.weight is not None:
+                weight *= data.weight[:, first, second]
+            values = ratio(data.matrix[:, first, second], weight).astype(data.matrix.dtype)
+            self._sampled = values, weight
+        return self._sampled
+
     def release(self) -> None:
         if self._held is not None:
             self._held = None
@@ -97,7 +112,7 @@ class Covariances:
         with np.errstate(invalid="ignore", over="ignore"):
             _scale_in_place(raw.matrix, self.scale)
             matrix = raw.matrix.astype(self._dtype, copy=False)
-            valid = self._valid_entries(matrix)
+            valid = self._valid_entries(matrix, used)
         corrupt = np.zeros(len(matrix), int)
         if valid is not None:
             corrupt = np.sum(~valid, axis=(1, 2))
@@ -112,13 +127,17 @@ class Covariances:
         matrix *= weight
         return Whitened(matrix, weight), corrupt
 
-    def _valid_entries(self, matrix: Array) -> Array | None:
-        """None if all are."""
-        if np.all(_energy(matrix) <= _MOST_SQUARED_COHERENCE):
+    def _valid_entries(self, matrix: Array, used: Array | None) -> Array | None:
+        """None if all are. An entry that is exactly zero is one that the correlator lost."""
+        live = self.scale > 0
+        expected = np.sum(live.sum(axis=1) * (live.sum(axis=1) - 1))
+        blanks = used is None and np.count_nonzero(matrix.real) < expected
+        if used is None and not blanks and np.all(_energy(matrix) <= _MOST_SQUARED_COHERENCE):
             return None
         spread = (self.power * self.scale**2).astype(matrix.real.dtype)
         limit = (_MOST_SQUARED_COHERENCE * spread)[:, :, None] * spread[:, None, :]
-        valid = squared_modulus(matrix) <= limit
+        wanted = (limit > 0) & ~np.eye(live.shape[1], dtype=bool) & (True if used is None else used)
+        valid = (squared_modulus(matrix) <= limit) & ~(wanted & (matrix == 0))
         return None if valid.all() else valid
 
     def _count(self, whitened: Whitened) -> None:
@@ -127,6 +146,7 @@ class Covariances:
             partners = live.sum(axis=1, keepdims=True) - 1
         else:
             partners = np.count_nonzero(np.logical_and(whitened.weight, live[:, None, :]), axis=2)
+        self._sampled = None
         self.row_entries: Array = partners * live
         self.row_energy = whitened.row_energy()
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from paracal_agent.block import Block
+from paracal_agent.sky.interferers import MOST_INTERFERERS
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, SmoothGains
-from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.model.noise import INTERFERER_PRICE
+from paracal_common.model.signal_model import phasors, ratio, squared_modulus
 from paracal_common.options import SolveOptions
 from paracal_common.steps.messages import GainStepResponse
 
@@ -16,6 +18,8 @@ _PENALTY_DRIFT = 0.1
 _MOST_SKY_POWER = 4.0
 # In a cold start, this share of the mean weight keeps antennas with few solved partners in check.
 _COLD_DAMPING = 0.02
+# After this many steps, gains, weights and interferers fit well enough to compare two starts.
+_SETTLING_STEPS = 2
 
 
 def local_gain(
@@ -38,19 +42,52 @@ def _possible(block: Block, gain: Array) -> Array:
     return result
 
 
-def cold_start(block: Block, iterations: int) -> None:
-    """Find each subband's gains with no first guess.
+def cold_start(block: Block, iterations: int, interferers: bool) -> None:
+    """Find each row's gains with no first guess.
 
-    The gain update is a power iteration on data ⊙ conj(sky), whose leading eigenvector is the
-    gains, whatever their phases. It starts from the row with the most signal.
+    Gains lock onto whatever is brightest. So where there may be `interferers`, the brightest one or
+    two sources are also tried as such, and each row keeps the gains that leave it least.
     """
-    matrix = block.data.load().matrix
-    subbands = np.arange(len(matrix))
-    seed = block.data.row_energy.argmax(axis=1)
-    sky_column = block.sky.covariance_row(seed)
-    whitened = matrix[subbands, :, seed] * sky_column
-    size = np.sqrt(squared_modulus(whitened).mean(axis=1) * block.sky.diagonal())
-    block.set_gain(ratio(whitened, block.data.scale * size[:, None]))
+    if not interferers:
+        block.sky.start_afresh(None)
+        _power_iteration(block, iterations)
+        return
+    best, least = block.gain, np.full(len(block.gain), np.inf)
+    for brightest in range(MOST_INTERFERERS):
+        block.sky.start_afresh(brightest)
+        _power_iteration(block, iterations)
+        for _ in range(_SETTLING_STEPS):
+            block.measure()
+            block.reweight()
+            block.measure()
+            free_step(block)
+        block.measure()
+        energies, fit = block.evaluation.data_pass.energies, block.evaluation.fit
+        left = ratio(fit.residual, energies.data.sum(axis=1))
+        left *= np.exp(
+            energies.deviance_offset
+            + INTERFERER_PRICE * np.maximum(energies.interferers, brightest)
+        )
+        better = left < least
+        best, least = np.where(better[:, None], block.gain, best), np.where(better, left, least)
+    block.sky.start_afresh(0)
+    block.set_free_gain(best)
+    block.reweight()
+
+
+def _power_iteration(block: Block, iterations: int) -> None:
+    """The gain update is one on data ⊙ conj(sky), whose leading eigenvector is the gains.
+
+    It starts from the antenna with the most signal.
+    """
+    scale, size = (
+        block.data.scale,
+        ratio(1.0, block.nominal.power.sum(axis=1, keepdims=True)) ** 0.5,
+    )
+    seed = np.arange(scale.shape[1]) == block.data.row_energy.argmax(axis=1, keepdims=True)
+    whitened = block.sky.take_pass(seed * size).numerator().astype(np.complex128)
+    rms = np.sqrt(squared_modulus(whitened).mean(axis=1, keepdims=True))
+    block.set_gain(ratio(whitened * size, scale * rms))
     for _ in range(iterations):
         block.measure()
         evaluation = block.evaluation
@@ -58,6 +95,14 @@ def cold_start(block: Block, iterations: int) -> None:
         damping = _COLD_DAMPING * per_noise * block.data.scale**2
         gain = ratio(evaluation.weighted_gain, evaluation.weight + damping)
         block.set_free_gain(_possible(block, gain))
+
+
+def turn_from(block: Block, direction: Array, interferers: bool) -> None:
+    """Correct gains that put a source at the zenith, given its true (3,) direction."""
+    points = block.sky.points
+    path_m = block.antenna_enu_m[:, 2] - points.antenna_enu_m @ direction
+    block.sky.start_afresh(0 if interferers else None)
+    block.set_gain(block.gain * phasors(np.outer(points.wavenumbers, path_m)))
 
 
 def free_step(block: Block) -> GainStepResponse:
@@ -74,7 +119,7 @@ def free_step(block: Block) -> GainStepResponse:
         signal=float(np.vdot(weight, squared_modulus(new))),
         local_residuals=np.array([_relative_change(new, old, block.used)]),
         primal_residual=0.0,
-        misfit=block.misfit(evaluation.fit),
+        misfit=block.misfit(evaluation),
     )
 
 
@@ -142,5 +187,5 @@ class LocalAdmm:
             signal=float(np.vdot(weight, squared_modulus(consensus))),
             local_residuals=np.array(residuals),
             primal_residual=float(np.sqrt(squared.mean(axis=1)).sum()),
-            misfit=block.misfit(first.fit),
+            misfit=block.misfit(first),
         )

@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 from paracal_agent.checked_readers import CheckedReaders
 from paracal_agent.folders import Folder
+from paracal_agent.maps import load_map
 from paracal_agent.readers import Readers
 from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
@@ -149,7 +151,12 @@ class LocalAgent:
             raise StaleStepError(f"Solve {solve_id} is open already.")
         _check_sizes(request)
         readers = CheckedReaders(self._readers, request)
-        lease.solve = LocalSolve(request, readers.open, self.resources)
+        lease.solve = LocalSolve(
+            request,
+            readers.open,
+            self.resources,
+            partial(load_map, self.folder, request.options.sky_map),
+        )
         logger.info("solve %s: opened with %d subbands", solve_id, len(request.records))
         return lease.solve.opened
 

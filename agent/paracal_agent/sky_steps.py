@@ -5,7 +5,7 @@ import numpy as np
 from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
 from paracal_common.arrays import Array
-from paracal_common.model.signal_model import SHIFT, ratio, squared_modulus
+from paracal_common.model.signal_model import SHIFT, phasors, ratio, squared_modulus
 from paracal_common.steps.messages import Sector, SkyGrid, SourceStepResponse
 
 # Images have this many pixels on each side of the zenith.
@@ -26,7 +26,7 @@ def source_step(block: Block, parameters: Array, want_information: bool) -> Sour
     return SourceStepResponse(
         score=derivatives.score(evaluation.subband_weight * block.used),
         information=derivatives.information(sampled) if want_information else None,
-        misfit=block.misfit(evaluation.fit),
+        misfit=block.misfit(evaluation),
         noise_residual=block.noise_change(),
     )
 
@@ -65,6 +65,24 @@ def _weighted_residual(
     return residual, 1 / variance, kept * (power.sum(axis=1) ** 2 - np.sum(power**2, axis=1))
 
 
+def _rest_against_model(block: Block, subbands: Array) -> tuple[Array, Array, Array]:
+    """The calibrated data, less a point at the zenith, times the conjugate of the model.
+
+    Each row is scaled to unit energy, and has unit weight and norm.
+    """
+    data, model = block.sky.weighted_data(subbands), block.sky.covariance(subbands)
+    assert data.weight is not None
+    gain = (block.gain * block.data.scale)[subbands].astype(model.dtype)
+    height = phasors(np.outer(block.sky.points.wavenumbers[subbands], block.antenna_enu_m[:, 2]))
+    gain *= height.astype(gain.dtype)
+    outer = gain[:, :, None] * gain.conj()[:, None, :]
+    rest, zenith = data.matrix * outer.conj(), data.weight * squared_modulus(outer)
+    rest -= ratio(rest.real.sum(axis=(1, 2)), zenith.sum(axis=(1, 2)))[:, None, None] * zenith
+    rest *= model.conj()
+    rest = ratio(rest, np.linalg.norm(rest, axis=(1, 2), keepdims=True)).astype(model.dtype)
+    return rest, np.ones(len(rest)), np.ones(len(rest))
+
+
 def correlate_sector(block: Block, subbands: Array, sector: Sector) -> tuple[Array, float]:
     """Σ Re(Vᴴ r) over subbands for each trial shift of one calibrator, and Σ ‖v‖²."""
     own = block.sky.points.apparent.owner == sector.source
@@ -75,7 +93,10 @@ def correlate_sector(block: Block, subbands: Array, sector: Sector) -> tuple[Arr
     for component in np.flatnonzero(own):
         direction_lm = block.sky.points.apparent.direction[subbands, component, None, :2] + offsets
         beams = beam_correlations(
-            residual, block.sky.points.wavenumbers[subbands], direction_lm, block.antenna_enu_m
+            residual,
+            block.sky.points.wavenumbers[subbands],
+            direction_lm,
+            block.sky.points.antenna_enu_m,
         )
         correlations += (weight * block.sky.points.apparent.unit_power[subbands, component]) @ beams
     power = block.sky.points.apparent.unit_power[subbands][:, own].sum(axis=1)
@@ -84,15 +105,20 @@ def correlate_sector(block: Block, subbands: Array, sector: Sector) -> tuple[Arr
 
 def correlate_sky(block: Block, subbands: Array, grid: SkyGrid) -> tuple[Array, float]:
     """The same for a new source at each shift and pixel of an all-sky grid."""
-    residual, weight, norm = _weighted_residual(block, subbands, None)
-    power = block.nominal.spectrum(block.sky.points.sources.reference)[subbands]
+    positions = block.sky.points.antenna_enu_m
+    if grid.against_model:
+        residual, weight, norm = _rest_against_model(block, subbands)
+        power, positions = np.ones(len(subbands)), positions * np.array([1, 1, 0], positions.dtype)
+    else:
+        residual, weight, norm = _weighted_residual(block, subbands, None)
+        power = block.nominal.spectrum(block.sky.points.sources.reference)[subbands]
     residual *= (weight * power).astype(residual.real.dtype)[:, None, None]
     side = 2 * grid.half_width + 1
     tracks = np.zeros((len(grid.shift_lm), side, side), np.float32)
     for one, subband in zip(residual, subbands, strict=True):
         frequency = block.nominal.relative_frequency[subband]
         add_along_tracks(
-            tracks, one, block.sky.points.wavenumbers[subband], frequency, block.antenna_enu_m, grid
+            tracks, one, block.sky.points.wavenumbers[subband], frequency, positions, grid
         )
     return tracks.ravel(), float(np.sum(weight * power**2 * norm))
 

@@ -1,22 +1,30 @@
 """One solve's state at an agent, and the handler of each step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
 
 from paracal_agent import gain_steps, sky_steps, summaries
 from paracal_agent.block import Block
+from paracal_agent.covariances import Covariances
 from paracal_agent.dictionary import entries_from, strongest_entries
+from paracal_agent.examination import examine
 from paracal_agent.gain_steps import LocalAdmm
+from paracal_agent.reading import read_rows
 from paracal_agent.resources import Resources
+from paracal_agent.sky.baseline_sample import sample_baselines
+from paracal_agent.sky.galaxy import Galaxy
+from paracal_agent.sky.model import Geometry, SkyModel
+from paracal_agent.sky.points import PointSky
+from paracal_agent.sky.real import RealSky
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, MAX_SUBBANDS
-from paracal_common.model.listing import Reader, Record, Visibilities
+from paracal_common.model.listing import Reader
+from paracal_common.sky.survey_map import SkyMap
 from paracal_common.steps import messages
 from paracal_common.steps.parts import in_single_precision, stack, total
 from paracal_common.steps.protocol import Reply, Step
@@ -32,24 +40,6 @@ _LEAST_ENTRIES = 2**17
 def _require_at_most(size: int, limit: int, what: str) -> None:
     if size > limit:
         raise InputError(f"The request has {size} {what}; the limit is {limit}. Ask for fewer.")
-
-
-def _read(
-    records: Sequence[Record], reader: Callable[[str], Reader], hands: tuple[int, int]
-) -> Visibilities:
-    runs = [
-        reader(file).read(time, hands, np.array([record.subband for record in run]))
-        for (file, time), run in groupby(records, lambda record: (record.file, record.time))
-    ]
-    if len(runs) == 1:
-        return runs[0]
-    weight = None
-    if any(run.weight is not None for run in runs):
-        weights = [np.ones(x.matrix.shape, "f4") if x.weight is None else x.weight for x in runs]
-        weight = np.concatenate(weights)
-    powers = [run.autocorrelations for run in runs if run.autocorrelations is not None]
-    power = np.concatenate(powers) if len(powers) == len(runs) else None
-    return Visibilities(np.concatenate([run.matrix for run in runs]), weight, power)
 
 
 def _cut_into_blocks(subbands: int, antennas: int, threads: int) -> list[slice]:
@@ -68,6 +58,7 @@ class LocalSolve:
         request: messages.OpenSolveRequest,
         reader: Callable[[str], Reader],
         resources: Resources,
+        sky_map: Callable[[], SkyMap],
     ) -> None:
         positions = request.antenna_enu_m
         _require_at_most(len(positions), MAX_ANTENNAS, "antennas")
@@ -78,10 +69,22 @@ class LocalSolve:
         self._blocks: list[Block] = []
         baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
 
+        hands = (request.polarisation, request.polarisation)
+        sample = None if request.sky.exact else sample_baselines(baseline_m)
+
+        def make_sky(subbands: slice, geometry: Geometry, data: Covariances) -> SkyModel:
+            if sample is None:
+                return PointSky(geometry, data)
+            diffuse, frequency_hz = geometry.nominal.diffuse, request.frequency_hz[subbands]
+            galaxy = Galaxy(diffuse, sky_map, hands, frequency_hz, resources) if diffuse else None
+            return RealSky(geometry, data, sample, galaxy, resources)
+
         def load(subbands: slice) -> Block | Exception:
-            read = partial(_read, request.records[subbands], reader, (request.polarisation,) * 2)
+            read = partial(read_rows, request.records[subbands], reader, hands, request.antennas)
             try:
-                return Block(request, subbands, read, baseline_m, resources)
+                return Block(
+                    request, subbands, read, baseline_m, partial(make_sky, subbands), resources
+                )
             except Exception as error:  # raised below, once the other blocks can be released
                 return error
 
@@ -103,6 +106,7 @@ class LocalSolve:
             messages.CorrelateRequest: self._correlate,
             messages.FetchCorrelationsRequest: self._fetch_correlations,
             messages.OwnGainsRequest: self._own_gains,
+            messages.ExamineRequest: self._examine,
             messages.FinishRequest: self._finish,
         }
         reply: Reply = handlers[type(request)](request)
@@ -110,7 +114,7 @@ class LocalSolve:
 
     def close(self) -> None:
         for block in self._blocks:
-            block.data.release()
+            block.release()
         self._blocks, self._admm = [], {}
 
     def _measured(
@@ -161,9 +165,13 @@ class LocalSolve:
                 basis, options = request.basis.take(block.subbands), self._request.options
                 self._admm[block] = LocalAdmm(block, basis, request.consensus, options)
             elif request.cold_iterations:
-                gain_steps.cold_start(block, request.cold_iterations)
+                gain_steps.cold_start(block, request.cold_iterations, request.interferers)
+            elif request.turned_from is not None:
+                gain_steps.turn_from(block, request.turned_from, request.interferers)
             else:
                 block.set_gain(block.gain)
+                if request.interferers:
+                    block.sky.allow_interferers()
 
         self._admm = {}
         self._each(request.update, start)
@@ -230,6 +238,10 @@ class LocalSolve:
 
     def _own_gains(self, request: messages.OwnGainsRequest) -> messages.OwnGainsResponse:
         return messages.join_own_gains(self._measured(request.update, summaries.own_gains))
+
+    def _examine(self, request: messages.ExamineRequest) -> messages.ExamineResponse:
+        reply = total(self._measured(request.update, partial(examine, request=request)))
+        return replace(reply, placed=in_single_precision(reply.placed))
 
     def _finish(self, request: messages.FinishRequest) -> messages.FinishResponse:
         def finish(block: Block) -> messages.FinishResponse:

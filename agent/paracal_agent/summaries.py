@@ -3,6 +3,8 @@
 import numpy as np
 
 from paracal_agent.block import Block
+from paracal_agent.examination import brightest_peaks
+from paracal_agent.sky.real import RealSky
 from paracal_agent.sky_steps import faintest_share, noise_bias, sky_images
 from paracal_common.model.gain_model import SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
@@ -15,6 +17,9 @@ from paracal_common.steps.messages import (
     OpenSolveResponse,
     OwnGainsResponse,
 )
+
+# Shorter baselines see the antennas' coupling as much as the sky.
+_LONG_WAVELENGTHS = 1.0
 
 
 def opening(block: Block) -> OpenSolveResponse:
@@ -45,15 +50,16 @@ def _free_gains(block: Block, exact: bool) -> FreeGains:
 def own_gains(block: Block) -> OwnGainsResponse:
     evaluation = block.evaluation
     weight = evaluation.subband_weight * block.used
+    energies = evaluation.data_pass.energies
     free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
     step = squared_modulus(evaluation.weighted_gain - evaluation.weight * block.gain)
     return OwnGainsResponse(
         gains=_free_gains(block, exact=False),
         subbands=evaluation.fit,
-        antenna_excess=weight @ (block.data.row_energy - block.thermal_rows()),
+        antenna_excess=weight @ (energies.data - block.thermal_rows(energies)),
         antenna_model=block.used @ free_model,
-        faintest_share=faintest_share(block),
-        misfit=block.misfit(evaluation.fit),
+        faintest_share=faintest_share(block) if block.nominal.exact else np.ones(len(weight)),
+        misfit=block.misfit(evaluation),
         distance=float(block.used @ ratio(step, evaluation.weight).sum(axis=1)),
     )
 
@@ -62,9 +68,11 @@ def finish(
     block: Block, smooth: SmoothGains | None, request: FinishRequest, opened: OpenSolveRequest
 ) -> FinishResponse:
     evaluation = block.evaluation
-    derivatives = evaluation.data_pass.derivatives(request.parameters, block.sampled_baselines)
-    sampled = evaluation.subband_weight * block.curvature_weight
-    of_sources = derivatives.information_and_scatter(sampled, evaluation.fit.inflation)
+    of_sources = np.zeros((0, 0)), np.zeros((0, 0))
+    if len(request.parameters):
+        derivatives = evaluation.data_pass.derivatives(request.parameters, block.sampled_baselines)
+        sampled = evaluation.subband_weight * block.curvature_weight
+        of_sources = derivatives.information_and_scatter(sampled, evaluation.fit.inflation)
     information = scatter = None
     if smooth is not None:
         weight = evaluation.weight * (block.bandpass**2 * block.used)[:, None]
@@ -75,6 +83,10 @@ def finish(
         noise = np.maximum(noise + noise_bias(block)[:, None], 0)
     if not block.data.measured_power:
         noise = np.full(noise.shape, np.nan)
+    located = np.flatnonzero(request.located[block.subbands])
+    peaks = np.zeros((len(noise), 3), np.float16)
+    if len(located):
+        peaks[located] = brightest_peaks(block, located)
     images = None
     if request.image_subband in range(block.subbands.start, block.subbands.stop):
         assert request.image_subband is not None
@@ -85,4 +97,8 @@ def finish(
         subbands=evaluation.fit,
         sums=ErrorSums(information, scatter, *of_sources),
         images=images,
+        peaks=peaks,
+        long_baselines=block.sky.long_baseline_fit(block.gain * block.data.scale, _LONG_WAVELENGTHS)
+        if isinstance(block.sky, RealSky)
+        else None,
     )

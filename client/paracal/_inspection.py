@@ -8,7 +8,6 @@ import numpy as np
 
 from paracal_agent.folders import OwnFiles
 from paracal_center.planning.plan import Plan
-from paracal_center.planning.selection import ranges
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import open_input
@@ -17,6 +16,7 @@ from paracal_common.inputs.visibilities.telescopes import check_sky_is_known
 from paracal_common.model.listing import Listing
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky.astrometry import format_utc
+from paracal_common.text import index_ranges
 
 FORMAT_VERSION = 1
 
@@ -53,7 +53,7 @@ def inspect_inputs(patterns: Sequence[str], options: ReadOptions) -> dict[str, A
         "longest_baseline_m": max(float(np.linalg.norm(used - r, axis=1).max()) for r in used),
         "polarisations": list(station.polarisations),
         "frequency_hz": plan.frequency_hz.tolist(),
-        "subbands_used": ranges(np.sort(plan.subband_number[plan.usable])),
+        "subbands_used": index_ranges(np.sort(plan.subband_number[plan.usable]), as_option=True),
         "reference_frequency_hz": plan.reference_frequency_hz,
         "time_slots": plan.n_slots,
         **_span(plan.time_unix_s),
@@ -92,7 +92,7 @@ def _calibrators(plan: Plan[ReadOptions]) -> list[dict[str, Any]]:
     used = [row for row, record in enumerate(problem.records) if record is not None]
     row, sky = used[len(used) // 2], problem.sky
     calibrators = []
-    for index, name in enumerate(sky.names):
+    for index, name in enumerate(sky.names[: -1 if sky.diffuse else None]):
         power = sky.power[row, sky.owner == index]
         east, north = sky.direction_lm[row, sky.owner == index][power.argmax()]
         calibrators.append(

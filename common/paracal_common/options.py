@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from paracal_common.limits import MAX_TERMS
+from paracal_common.limits import MAX_NAME_LENGTH, MAX_TERMS
 from paracal_common.read_options import Frozen, ReadOptions
 
 GainModelName = Literal["auto", "polynomial", "delay", "per-subband"]
@@ -13,6 +13,13 @@ GainModelName = Literal["auto", "polynomial", "delay", "per-subband"]
 class SolveOptions(Frozen):
     """How to solve."""
 
+    sky_map: str | None = Field(
+        default=None,
+        max_length=MAX_NAME_LENGTH,
+        description="The diffuse sky: builtin, none, or a HEALPix FITS map that every agent holds. "
+        "Default: builtin, except with --sky, a listed sky, tiles or dishes.",
+        json_schema_extra={"metavar": "builtin|none|FILE"},
+    )
     gain_model: GainModelName = Field(default="auto", description="How gains vary over the band.")
     terms: int | None = Field(
         default=None, ge=1, le=MAX_TERMS, description="Polynomial terms. Default: from the data."
@@ -65,6 +72,12 @@ class SolveOptions(Frozen):
         lt=1,
         description="Stop at this relative change of the parameters. Default: when the change "
         "is a small part of the statistical error.",
+    )
+    max_phase_error: float | None = Field(
+        default=None,
+        gt=0,
+        description="Call a solution poor if its typical phase error is over this, in degrees. "
+        "Default: 24, where gains are no better than a guess.",
     )
     max_iterations: int = Field(
         default=200, ge=1, le=10_000, description="Most outer iterations of one fit."

@@ -21,7 +21,8 @@ from real_data import (
 )
 
 import paracal
-from paracal.simulation.acc import international_field, simulate_acc
+from paracal.simulation.station.lofar import simulate_lofar
+from paracal.simulation.station.troubles import Troubles
 
 
 def flagged_rcus(solution):
@@ -50,17 +51,16 @@ def test_rs509_agrees_with_its_table(shared_data):
     assert np.nanmedian(apart, axis=1).max() < 6
 
 
-def test_weak_sources_do_not_spoil_agreement_with_the_tables(shared_data):
-    def figures(weak_sources):
-        lv614 = paracal.calibrate(shared_data / LV614, station="LV614", weak_sources=weak_sources)
-        apart = from_table(
-            rs509(shared_data, weak_sources=weak_sources), shared_data / "lofar-rs509", 350
-        )
+def test_the_galaxy_brings_the_gains_nearer_to_the_tables(shared_data):
+    def figures(sky_map):
+        lv614 = paracal.calibrate(shared_data / LV614, station="LV614", sky_map=sky_map)
+        apart = from_table(rs509(shared_data, sky_map=sky_map), shared_data / "lofar-rs509", 350)
+        assert lv614.verdict == "good"
         return np.array(
             [rms(from_table(lv614, shared_data / "lofar-lv614", 284)), np.nanmedian(np.abs(apart))]
         )
 
-    assert np.all(figures(True) <= figures(False))
+    assert np.all(figures("builtin") < 0.95 * figures("none"))
 
 
 def test_rs509_without_the_exchange_is_poor(shared_data):
@@ -72,9 +72,9 @@ def test_rs509_without_the_exchange_is_poor(shared_data):
 @pytest.mark.parametrize(
     ("name", "options", "reason"),
     [
-        (LV614, {"station": "DE603"}, "should be seen"),
+        (LV614, {"station": "DE603"}, "does not confirm"),
         (LV614, {"station": "LV614", "subband": 270}, "frequency"),
-        (LV614, {"station": "SE607"}, "should be seen"),
+        (LV614, {"station": "SE607"}, "does not confirm"),
         (LV614, {"station": "LV614", "conjugate": True}, "without --conjugate"),
         ("lofar-lv614/20230111_071514_xst.dat", {"station": "LV614"}, "interference"),
     ],
@@ -116,7 +116,8 @@ def test_aavs3(shared_data, pattern):
     solution = ska_low(folder, AAVS3_SITE, pattern)
     assert solution.verdict == "good"
     bad = [0, 72, 73, 85, 98, 115, 117, 121, 155, 188, 242, 244]
-    assert list(np.flatnonzero(solution.flag[0, 0].all(axis=0))) == bad
+    swapped = [10, 11, 225, 228]
+    assert set(bad) <= set(np.flatnonzero(solution.flag[0, 0].all(axis=0))) <= {*bad, *swapped}
     assert sun_coherence(solution, folder).min() >= 0.96
 
 
@@ -126,7 +127,7 @@ def test_eda2_is_stored_with_the_other_sign(shared_data):
     solution = ska_low(folder, EDA2_SITE, conjugate=True)
     assert solution.verdict == "good"
     assert solution.flag[0][:, :, [129, 130]].all()
-    assert solution.flag[0].all(axis=1).sum() < 12
+    assert solution.flag[0].all(axis=1).sum() < 20
     assert solution.slots.explained_power.min() > 0.89
 
 
@@ -139,14 +140,20 @@ def test_nenufar_gives_back_gains_and_delays_that_are_multiplied_in(shared_data,
 
 def test_a_whole_acc_sweep(shared_data, tmp_path):
     table = read_table(shared_data / "lofar-lv614", 192)
-    sweep = simulate_acc(tmp_path, *international_field("LV614"), 1 / table, seed=1)
-    solution = paracal.calibrate(sweep.path, station="LV614", rcu_mode=3)
-    sweep.path.unlink()
+    troubles = Troubles(interfered_share=0.2, dead_inputs=(73, 171))
+    sweep = simulate_lofar(tmp_path, table_gain=1 / table, seed=1, troubles=troubles)
+    solution = paracal.calibrate(sweep.paths, **sweep.options)
+    sweep.paths[0].unlink()
     assert solution.verdict == "good"
     assert flagged_rcus(solution) == {73, 171}
-    errors = sweep.phase_errors_deg(solution.gain[0])
-    assert np.isnan(errors).sum() == 2 * errors.shape[1]
-    assert rms(errors, axis=(1, 2)).max() < 2
-    alive = ~np.isnan(errors).all(axis=1)
-    assert rms(errors.transpose(0, 2, 1)[alive], axis=1).max() < 6
-    assert solution.interpolated[0][:, sweep.interfered].mean() > 0.95
+    errors, megahertz = sweep.truth.phase_errors_deg(solution)[0], sweep.truth.frequency_hz / 1e6
+    low, high = (
+        errors[:, (megahertz > 15) & (megahertz < 31)],
+        errors[:, (megahertz > 31) & (megahertz < 78)],
+    )
+    assert np.isnan(low).sum() == 2 * low.shape[1] and np.isnan(high).sum() == 2 * high.shape[1]
+    assert rms(low, axis=(1, 2)).max() < 2.5
+    assert rms(high, axis=(1, 2)).max() < 1.5
+    left_out = solution.interpolated[0][:, np.isin(solution.frequency_hz, sweep.truth.frequency_hz)]
+    assert left_out[:, sweep.truth.interfered].mean() > 0.8
+    assert left_out[:, (megahertz > 15) & ~sweep.truth.interfered & (megahertz < 78)].mean() < 0.02

@@ -40,6 +40,9 @@ class Beams:
     """The same for the model, with the last antenna's gain left off."""
     weight: Array | None
     """(row, antenna, antenna), if the entries differ in weight."""
+    weighted_data: Array | None = None
+    """The same shape, where the model is not only points; and likewise the model."""
+    weighted_model: Array | None = None
 
     def scaled(self, factor: Array) -> "Beams":
         """For gains multiplied by a real (row,) factor."""
@@ -107,7 +110,8 @@ class PointDerivatives:
         sky, frequency = self._beams.points.apparent, self._beams.points.nominal.relative_frequency
         source, column = np.divmod(parameters, N_PARAMETERS)
         rows, components = sky.power.shape
-        rates = np.ones((rows, components, N_PARAMETERS))
+        rates = np.zeros((rows, components, N_PARAMETERS))
+        rates[..., DIRECTION] = 1
         rates[..., GAIN] = sky.unit_power
         rates[..., SLOPE] = sky.power * np.log(frequency)[:, None]
         rates[..., SHIFT] = frequency[:, None, None] ** -2.0

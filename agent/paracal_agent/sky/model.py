@@ -3,8 +3,11 @@
 Data and gains are whitened by the noise. Arrays are (row, antenna) unless they say otherwise.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, Self
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, Protocol, Self
+
+import numpy as np
 
 from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
@@ -12,6 +15,9 @@ from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky,
 
 if TYPE_CHECKING:
     from paracal_agent.sky.derivatives import Beams
+
+Interferers = Literal["all", "widespread", "none"]
+"""One that is not widespread lies on a few antennas, and may be a fault of theirs."""
 
 
 @dataclass(frozen=True)
@@ -31,16 +37,42 @@ class Points:
     def __init__(self, geometry: Geometry, sources: Sources) -> None:
         self.sources, self.nominal = sources, geometry.nominal
         self.apparent = apparent_sky(geometry.nominal, sources)
-        self.antenna_enu_m = geometry.antenna_enu_m
-        self.wavenumbers = -geometry.wavenumbers if sources.mirrored else geometry.wavenumbers
+        self.antenna_enu_m, self.wavenumbers = geometry.antenna_enu_m, geometry.wavenumbers
+        if sources.frame is not None:
+            self.antenna_enu_m = self.antenna_enu_m @ sources.frame.T.astype(
+                self.antenna_enu_m.dtype
+            )
+        self.flare = np.ones(len(self.wavenumbers))
+        """(row,): the factor that is included in the flaring calibrator's power."""
         self.steering = steering(self.wavenumbers, self.apparent.direction, self.antenna_enu_m)
         """(row, component, antenna)."""
+
+    def with_flare(self, flare: Array) -> "Points":
+        other, sky = copy(self), self.apparent
+        factor = np.where(sky.owner == self.nominal.flaring, flare[:, None], 1)
+        other.apparent = replace(sky, unit_power=sky.unit_power * factor, power=sky.power * factor)
+        other.flare = flare
+        return other
 
     def covariance(self, rows: Array | slice, power: Array) -> Array:
         """(row, antenna, antenna), for the (row, component) powers of these rows."""
         vectors = self.steering[rows]
         result: Array = (vectors * power.astype(vectors.real.dtype)[..., None]).mT @ vectors.conj()
         return result
+
+
+@dataclass(frozen=True)
+class Energies:
+    """Sums over each antenna's baselines, under the sky model's weights."""
+
+    data: Array
+    entries: Array
+    deviance_offset: Array | float = 0.0
+    """(row,): makes the deviance of an entry independent of the weights' scale."""
+    interference: Array | float = 0.0
+    """(row,): of the interferers, which `data` leaves out."""
+    interferers: Array | int = 0
+    """(row,): their number."""
 
 
 class Derivatives(Protocol):
@@ -61,6 +93,9 @@ class Derivatives(Protocol):
 
 class Pass(Protocol):
     """What one pass over the data found, at some gains."""
+
+    @property
+    def energies(self) -> Energies: ...
 
     def numerator(self) -> Array:
         """zᴴ r of Algorithm 1.2.2."""
@@ -90,16 +125,36 @@ class SkyModel(Protocol):
     @property
     def points(self) -> Points: ...
 
-    def covariance(self, rows: Array, without: int | None = None) -> Array:
-        """(row, antenna, antenna), before the gains, and `without` one of the sources."""
+    def set_sources(self, sources: Sources, gain: Array) -> None:
+        """`gain` serves to measure sources whose power differs from row to row."""
         ...
 
-    def covariance_row(self, antenna: Array) -> Array:
-        """The entries of each row's covariance for the one (row,) antenna that is given."""
+    def start_afresh(self, brightest_are_interferers: int | None) -> None:
+        """Drop whatever was learnt from the gains. With a number, interferers are fitted."""
+        ...
+
+    def allow_interferers(self) -> None:
+        """Look for them from the next `reweight` on."""
+        ...
+
+    def data_changed(self) -> None: ...
+
+    def reweight(self, gain: Array, noise: Array, used: Array) -> bool:
+        """Line 4 of Algorithm 1, given the noise powers. Returns whether any weight changed."""
+        ...
+
+    def weighted_data(self, rows: Array | slice, less: Interferers = "all") -> Whitened:
+        """The data times their weights, `less` these of the interferers."""
+        ...
+
+    def release(self) -> None: ...
+
+    def covariance(self, rows: Array, without: int | None = None) -> Array:
+        """(row, antenna, antenna), before the gains, and `without` one of the sources."""
         ...
 
     def diagonal(self) -> Array:
         """(row,): the power that the model gives each antenna, before the gains."""
         ...
 
-    def take_pass(self, data: Whitened, gain: Array) -> Pass: ...
+    def take_pass(self, gain: Array) -> Pass: ...

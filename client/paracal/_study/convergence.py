@@ -75,7 +75,7 @@ def _gains_alone(simulation: Simulation, settings: Settings) -> dict[str, Array]
     parameters[:, GAIN] = truth.directional_gain[: truth.n_calibrators]
     parameters[:, SHIFT] = truth.shift_lm[: truth.n_calibrators]
     options = Options(**settings, local_iterations=_LOCAL_ITERATIONS)
-    with _from_equal_gains(simulation, options, Sources(parameters, 0, False)) as (
+    with _from_equal_gains(simulation, options, Sources(parameters, 0)) as (
         session,
         estimate,
     ):
@@ -89,7 +89,7 @@ def _whole_algorithm(simulation: Simulation, settings: Settings) -> dict[str, Ar
     """Algorithm 1, from a search for the other calibrators beside the reference."""
     parameters = np.zeros((simulation.truth.n_calibrators, N_PARAMETERS))
     parameters[0, GAIN] = 1
-    with _from_equal_gains(simulation, Options(**settings), Sources(parameters, 0, False)) as (
+    with _from_equal_gains(simulation, Options(**settings), Sources(parameters, 0)) as (
         session,
         estimate,
     ):

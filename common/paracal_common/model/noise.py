@@ -33,3 +33,8 @@ def is_only_noise(inflation: float) -> bool:
 
 def sky_errors_dominate(inflation: Array | float) -> Array:
     return np.asarray(inflation) > _DOMINANT_INFLATION
+
+
+INTERFERER_PRICE = 0.25
+"""The deviance, for each entry, that fitting an interferer must save. It is about a fifth of the
+residual: a free vector can take that much from a real source, so less is no evidence."""

@@ -54,6 +54,11 @@ def choose_calibrators(
     return calibrators, []
 
 
+def beside_map(calibrators: Sequence[Calibrator]) -> list[Calibrator]:
+    """The catalogue without Cen A, which spans degrees and so is left to the map."""
+    return [calibrator for calibrator in calibrators if calibrator.name != "Cen A"]
+
+
 def _tracked(name: str, calibrators: Sequence[Calibrator], pointing: Pointing) -> Calibrator:
     target = unit_vector(pointing.ra_deg, pointing.dec_deg)
     for calibrator in calibrators:

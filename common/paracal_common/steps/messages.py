@@ -36,6 +36,7 @@ class Misfit:
     thermal: float
     data: float
     deviance: float
+    interferers: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class SubbandFit:
     inflation: Array
     significance: Array
     self_noise: Array
+    interference: Array
+    flare: Array
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class OpenSolveRequest(Step[OpenSolveResponse]):
     frequency_hz: Array
     n_samples: Array
     min_baseline_m: Array
+    antennas: Array | None
     antenna_enu_m: Array
     sky: NominalSky
     double_precision: bool
@@ -94,6 +98,8 @@ class StartGainsRequest(UpdatingStep[StartGainsResponse]):
     bandpass: Array | None
     free_bandpass: bool
     cold_iterations: int
+    turned_from: Array | None = None
+    interferers: bool = False
 
     def after(self, update: Update) -> Self:
         return replace(self, update=replace(update, consensus=None))
@@ -147,6 +153,7 @@ class SkyGrid:
     half_width: int
     shift_lm: Array
     pivot: float
+    against_model: bool = False
 
     @property
     def size(self) -> int:
@@ -208,6 +215,20 @@ class OwnGainsRequest(UpdatingStep[OwnGainsResponse]):
 
 
 @dataclass(frozen=True)
+class ExamineResponse:
+    bulk: float
+    residual: float
+    without_sky: float
+    placed: Array
+
+
+@dataclass(frozen=True)
+class ExamineRequest(UpdatingStep[ExamineResponse]):
+    subbands: Array
+    suspects: Array
+
+
+@dataclass(frozen=True)
 class ErrorSums:
     gain_information: Curvature | None
     gain_scatter: Curvature | None
@@ -222,12 +243,15 @@ class FinishResponse:
     subbands: SubbandFit
     sums: ErrorSums
     images: Array | None
+    peaks: Array
+    long_baselines: Array | None
 
 
 @dataclass(frozen=True)
 class FinishRequest(UpdatingStep[FinishResponse]):
     parameters: Array
     image_subband: int | None
+    located: Array
 
 
 @dataclass(frozen=True)
@@ -259,4 +283,6 @@ def join_finishes(parts: Sequence[FinishResponse]) -> FinishResponse:
         subbands=stack([part.subbands for part in parts]),
         sums=total([part.sums for part in parts]),
         images=next((part.images for part in parts if part.images is not None), None),
+        peaks=stack([part.peaks for part in parts]),
+        long_baselines=stack([part.long_baselines for part in parts]),
     )

@@ -20,6 +20,8 @@ class Fit:
     """(source, parameter) bool: what was fitted."""
     power_sigma: Array
     """(source,): the error of each directional gain, at fixed antenna gains."""
+    source_energy: Array
+    """(source,): each one's squared signal-to-noise ratio, if it were alone."""
     measured: Estimate
     """Where to measure the residual. Once converged, the sources' last step is too small to be
     worth another pass over the data, and so this lacks it."""
@@ -38,7 +40,7 @@ def calibrate(session: Session, estimate: Estimate, freedom: Freedom, tolerance:
         estimate, source_change = sources.estimate(
             estimate, gain_change, convergence.sources_settled
         )
-        estimate = _update_weights(estimate)
+        estimate = estimate.reweighted() if freedom.weights else estimate
 
         convergence.end_iteration(estimate, gain_change, source_change)
         moved = source_residual(session.band, before.parameters, estimate.sources.parameters)
@@ -50,13 +52,9 @@ def calibrate(session: Session, estimate: Estimate, freedom: Freedom, tolerance:
         convergence.diverged,
         unknown,
         sources.power_sigma,
+        sources.energy,
         measured,
     )
-
-
-def _update_weights(estimate: Estimate) -> Estimate:
-    """Line 4: the agents weight their data by new noise powers, as their next step begins."""
-    return replace(estimate, reweightings=estimate.reweightings + 1)
 
 
 def _record(session: Session, **residuals: float) -> None:

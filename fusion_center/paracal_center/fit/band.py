@@ -19,9 +19,8 @@ from paracal_common.options import Options
 FEW_ROWS = 16
 """Searches take many rounds and need little data, so they run on at most this many rows."""
 
-# A cut under this many wavelengths lets the Galaxy in, unless the whole band is nearly as bad.
-_RESOLVING_WAVELENGTHS = 3.0
-_RESOLVING_SHARE = 0.7
+# On fewer rows than this, a power and a slope already give a source a power in each.
+_FLARE_ROWS = 3
 # Newton steps find a source that is within this share of a beam.
 _NEWTON_REACH_BEAMS = 0.3
 # Many rows make each weak source dear, and average down the errors that it would remove.
@@ -45,9 +44,13 @@ class Band:
     """On all the problem's rows."""
     min_baseline_m: Array
     double_precision: bool
+    fits_sky: bool = True
+    """False if the sky is taken as it was found on other rows."""
 
     def take(self, rows: Array) -> "Band":
-        return replace(self, rows=self.rows[rows], min_baseline_m=self.min_baseline_m[rows])
+        return replace(
+            self, rows=self.rows[rows], min_baseline_m=self.min_baseline_m[rows], fits_sky=True
+        )
 
     @property
     def policy(self) -> SkyPolicy:
@@ -73,12 +76,18 @@ class Band:
         if exponent is None:
             exponent = self.policy.directional_exponent
         relative = self.frequency_hz / self.problem.reference_frequency_hz
+        # Only beside the Galaxy is there always a steady sky to measure a flare against.
+        flares = sky.diffuse and sky.variable.any()
         return NominalSky(
             sky.owner,
             sky.direction_lm[rows],
             sky.power[rows] * relative[:, None] ** exponent,
             relative,
             None if sky.rotation is None else sky.rotation[rows],
+            self.policy.exact,
+            sky.diffuse and replace(sky.diffuse.take(rows), fitted=self.fits_sky),
+            int(sky.variable.argmax()) if flares else None,
+            bool(flares) and len(self.problem.frequency_hz) >= _FLARE_ROWS,
         )
 
     @cached_property
@@ -103,12 +112,9 @@ class Band:
         return _WEAK_SOURCES_ON_MANY_ROWS if many else _WEAK_SOURCES_ON_FEW_ROWS
 
     @property
-    def galaxy_bound(self) -> Array:
-        """(row,) bool: where the station is too small for a cut that keeps the Galaxy out."""
-        shortest = self.min_baseline_m * self.frequency_hz / SPEED_OF_LIGHT
-        limit = min(_RESOLVING_WAVELENGTHS, _RESOLVING_SHARE * shortest.max())
-        result: Array = (shortest < limit) & (not self.policy.complete)
-        return result
+    def fits_interferers(self) -> bool:
+        """Only the Galaxy can tell an interferer from the calibrator that the gains are on."""
+        return self.options.weak_sources and self.problem.sky.diffuse is not None
 
     @property
     def frequency_ratio(self) -> float:
@@ -128,6 +134,7 @@ class Band:
 
 def make_band(problem: Problem, options: Options, rows: Array, min_baseline_m: Array) -> Band:
     in_band = np.isin(np.arange(len(problem.frequency_hz)), rows)
+    exact = policy_for(problem.sky).exact
     small = len(rows) * len(problem.antenna_enu_m) ** 2 <= _MOST_DOUBLE_ENTRIES
     demanding = options.tolerance is not None or problem.n_samples.max() > _MOST_SINGLE_SAMPLES
     return Band(
@@ -136,7 +143,8 @@ def make_band(problem: Problem, options: Options, rows: Array, min_baseline_m: A
         rows,
         make_basis(problem.frequency_hz, in_band),
         min_baseline_m,
-        problem.double_precision and (small or bool(demanding)),
+        problem.double_precision and ((small and exact) or bool(demanding)),
+        exact or not has_many_rows(len(rows)),
     )
 
 

@@ -52,6 +52,8 @@ class Tolerance:
         return replace(self, iterations=iterations)
 
 
+BRIEF = Tolerance(iterations=8, in_sigma=0.5, relative=0.02)
+"""Enough to tell a right start from a wrong one."""
 ROUGH = Tolerance(iterations=12, in_sigma=0.5, of_unexplained=2e-2)
 """Close enough to look for faults and weak sources in what is left."""
 _FINAL = Tolerance(iterations=0, in_sigma=0.05, of_unexplained=1e-2, source_leniency=4)

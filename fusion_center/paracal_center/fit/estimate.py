@@ -35,10 +35,22 @@ class Estimate:
     def with_parameters(self, parameters: Array) -> "Estimate":
         return replace(self, sources=replace(self.sources, parameters=parameters))
 
+    def reweighted(self) -> "Estimate":
+        """The agents then weight their data anew, as their next step begins."""
+        return replace(self, reweightings=self.reweightings + 1)
+
     @property
     def inflation(self) -> float:
         """The residual over the thermal noise."""
         return self.misfit.residual / max(self.misfit.thermal, 1.0)
+
+    @property
+    def score(self) -> float:
+        """The deviance for each entry, with a charge for interferers. Lower is better."""
+        misfit = self.misfit
+        return (misfit.deviance + noise.INTERFERER_PRICE * misfit.interferers) / max(
+            misfit.thermal, 1.0
+        )
 
     @property
     def noise_share(self) -> float:

@@ -21,11 +21,16 @@ class Flags:
     """(antenna,)."""
     row_reasons: Array
     """(row,). A flagged row is still measured, and may be cleared later."""
+    void: Array
+    """(row, antenna) bool: flagged samples that not even a smooth model may cover."""
+    partial_reasons: Array
+    """(antenna,): why it has such samples."""
 
     @classmethod
     def none(cls, rows: int, antennas: int) -> "Flags":
         blank = np.full(antennas, "", object), np.full(rows, "", object)
-        return cls(np.zeros((rows, antennas), bool), *blank)
+        nothing = np.zeros((rows, antennas), bool)
+        return cls(nothing, *blank, nothing, blank[0])
 
     @property
     def antennas(self) -> Array:
@@ -42,6 +47,12 @@ class Flags:
         reasons = np.where(which & ~self.antennas, reason, self.antenna_reasons)
         return replace(self, samples=self.samples | which, antenna_reasons=reasons)
 
+    def with_void(self, antenna: int, rows: Array, reason: str) -> "Flags":
+        column = np.arange(len(self.antennas)) == antenna
+        void = self.void | (rows[:, None] & column)
+        reasons = np.where(column & (self.partial_reasons == ""), reason, self.partial_reasons)
+        return replace(self, samples=self.samples | void, void=void, partial_reasons=reasons)
+
     def with_rows(self, which: Array, reason: str | Array) -> "Flags":
         return replace(self, row_reasons=np.where(which & ~self.rows, reason, self.row_reasons))
 
@@ -51,4 +62,9 @@ class Flags:
         return replace(self, row_reasons=np.where(cleared, "", self.row_reasons))
 
     def take(self, rows: Array) -> "Flags":
-        return replace(self, samples=self.samples[rows], row_reasons=self.row_reasons[rows])
+        return replace(
+            self,
+            samples=self.samples[rows],
+            row_reasons=self.row_reasons[rows],
+            void=self.void[rows],
+        )

@@ -26,11 +26,19 @@ _LARGEST_COEFFICIENT = 100.0
 
 
 def start_gains(
-    session: Session, estimate: Estimate, *, bandpass: Array | None = None, cold: bool = False
+    session: Session,
+    estimate: Estimate,
+    *,
+    bandpass: Array | None = None,
+    cold: bool = False,
+    turned_from: Array | None = None,
+    interferers: bool = False,
 ) -> None:
     """Switch the agents to the estimate's gain model.
 
     Gains that are free in every row carry on from the last ones, unless they are started `cold`.
+    `turned_from` is the true direction of a source that they have so far put at the zenith. With
+    `interferers`, the agents fit those from now on.
     """
     model = estimate.model
     whole = model.basis(session.band)
@@ -42,6 +50,8 @@ def start_gains(
             None if bandpass is None else bandpass[rows],
             model.free_bandpass,
             _COLD_ITERATIONS * cold,
+            turned_from,
+            interferers,
         )
         for rows in session.shares
     ]

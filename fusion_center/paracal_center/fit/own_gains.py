@@ -68,3 +68,14 @@ def gather_own_gains(session: Session, estimate: Estimate) -> OwnGains:
         session.in_order(reply.faintest_share),
         reply.misfit,
     )
+
+
+def phase_agreement(gain: Array) -> float:
+    """How far (row, antenna) gains agree in phase: 1 if wholly, and about 0 if they are random.
+
+    It is the mean cosine between two different antennas, so it does not depend on their number.
+    """
+    phases = ratio(np.nan_to_num(gain), np.abs(np.nan_to_num(gain)))
+    solved = np.count_nonzero(phases, axis=1)
+    pairs = np.sum(solved * (solved - 1))
+    return float(ratio(float(np.sum(squared_modulus(phases.sum(axis=1)) - solved)), float(pairs)))

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from paracal_center.fit.flags import Flags
 from paracal_center.fit.progress import Progress
 from paracal_common.arrays import Array
 from paracal_common.errors import ParacalError
+from paracal_common.model.problem import Sky
 from paracal_common.steps.messages import (
     CloseSolveRequest,
     ExcludeRequest,
@@ -67,13 +69,22 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self._close()
 
-    @contextmanager
-    def narrowed(self, rows: Array) -> Iterator["Session"]:
+    def narrowed(self, rows: Array) -> AbstractContextManager["Session"]:
         """A solve of its own on a few rows, for work that takes many rounds and little data."""
+        return self._beside(self.band.take(rows), self.flags.take(rows))
+
+    def under_sky(self, sky: Sky) -> AbstractContextManager["Session"]:
+        """A solve of its own on the same data, under a sky with the built-in map."""
+        options = self.band.options.model_copy(update={"sky_map": None})
+        band = replace(self.band, problem=replace(self.band.problem, sky=sky), options=options)
+        return self._beside(band, self.flags)
+
+    @contextmanager
+    def _beside(self, band: Band, flags: Flags) -> Iterator["Session"]:
         solve_id = f"{self._solve_id}-{self.progress.rounds}"
-        with Session(self.band.take(rows), self._holders, solve_id, self.progress) as few:
-            few.set_flags(self.flags.take(rows))
-            yield few
+        with Session(band, self._holders, solve_id, self.progress) as other:
+            other.set_flags(flags)
+            yield other
 
     @property
     def flags(self) -> Flags:
@@ -156,6 +167,7 @@ class Session:
             frequency_hz=band.frequency_hz[rows],
             n_samples=problem.n_samples[band.rows[rows]].astype(float),
             min_baseline_m=band.min_baseline_m[rows],
+            antennas=problem.antennas,
             antenna_enu_m=problem.antenna_enu_m,
             sky=band.nominal.take(rows),
             double_precision=band.double_precision,

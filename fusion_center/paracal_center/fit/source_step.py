@@ -18,6 +18,7 @@ from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Linearisation, stable_inverse
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import (
+    BEAM,
     DIRECTION,
     GAIN,
     N_PARAMETERS,
@@ -35,6 +36,7 @@ _MOST_STEPS = 10
 _MOST_DIRECTIONAL_GAIN = 1e6
 _MOST_SLOPE = 6.0
 _MOST_DIRECTION = 1.5
+_MOST_BEAM_CORRECTION = 3.0
 SECTOR_MARGIN = 1.25
 """A shift may go this far past its sector, so that one on the edge is told from one outside."""
 # The largest step of one source, as the RMS change of its fringes. Past it they are not linear.
@@ -62,6 +64,8 @@ class SourceStep:
         self._last_step = np.zeros(int(unknown.sum()))
         self.power_sigma = np.full(len(unknown), np.inf)
         """(source,): the error of each directional gain, at fixed antenna gains."""
+        self.energy = np.zeros(len(unknown))
+        """(source,): each one's squared signal-to-noise ratio, if it were alone."""
         self.noise_change = 0.0
         """Of the noise powers that the last step found, relative to those last weighted by."""
 
@@ -69,6 +73,9 @@ class SourceStep:
         self, estimate: Estimate, gain_change: Change, settled: Callable[[Estimate, Change], bool]
     ) -> tuple[Estimate, Change]:
         """Go on until a step is `settled`. Also returns the size of the first step."""
+        if not self._unknown.any():
+            self.measured_at = estimate.sources
+            return estimate, Change(0.0, 0.0)
         if gain_change.relative > LARGE_STEP:
             self._information = None
         estimate, first = self.step(estimate)
@@ -88,7 +95,7 @@ class SourceStep:
         variance = np.diag(stable_inverse(information[np.ix_(powers, powers)]))
         self.power_sigma = np.where(variance > 0, np.sqrt(np.abs(variance)), np.inf)
 
-        energy = np.diag(information)[powers] * old[:, GAIN] ** 2
+        self.energy = energy = np.diag(information)[powers] * old[:, GAIN] ** 2
         curvature = vector.curvature(information)
         pull = vector.transform.T @ reply.score - vector.prior_weight * old.flat[vector.index]
         bounds = _bounds(band, old.shape)
@@ -151,6 +158,7 @@ def _bounds(band: Band, shape: tuple[int, ...]) -> tuple[Array, Array]:
     upper[:, SLOPE] = _MOST_SLOPE
     upper[:, SHIFT] = SECTOR_MARGIN * band.sector
     upper[:, DIRECTION] = _MOST_DIRECTION
+    upper[:, BEAM] = _MOST_BEAM_CORRECTION
     lower = -upper
     lower[:, GAIN] = 0
     return lower, upper

@@ -1,10 +1,7 @@
 """Faults that show only against a fitted model."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from paracal_center.fit.band import Band
 from paracal_center.fit.flags import Flags
 from paracal_center.fit.outliers import beyond_chance, chance_limit
 from paracal_center.fit.own_gains import OwnGains
@@ -15,7 +12,6 @@ from paracal_common.model.noise import sky_errors_dominate
 from paracal_common.model.signal_model import ratio, squared_modulus
 
 NO_SIGNAL = "no sky signal"
-GALAXY = "the station is too few wavelengths across to resolve the Galaxy"
 OUTSHONE = "interference or diffuse emission outshines the calibrators"
 
 # A row is swamped if it leaves this many times the usual unexplained power. That is taken as at
@@ -35,6 +31,8 @@ _LEAKAGE = 0.04
 _UNCORRELATED = 0.1
 # Sound antennas differ by less than this in the share of their power that is left unexplained.
 _FOREIGN_SHARE = 0.2
+# Nor does a sound antenna's residual exceed the usual one by this many times the usual variance.
+_SWAMPING_RESIDUAL = 2.0
 # A gain strays if its squared misfit is this many times the usual, and this share of its power.
 _STRAY_MISFIT = 25.0
 _STRAY_SHARE = 0.25
@@ -42,15 +40,6 @@ _STRAY_SHARE = 0.25
 # model is at fault instead.
 _ERRATIC_ROWS = 1 / 3
 _MOST_ERRATIC_ANTENNAS = 1 / 4
-
-
-def flag_galaxy_bound(flags: Flags, band: Band) -> Flags:
-    """Their samples go too, so that the agents spend no more time on them."""
-    bound = band.galaxy_bound
-    if np.all(bound | flags.rows):
-        return flags
-    reasons = np.where(bound, GALAXY, flags.row_reasons)
-    return replace(flags, row_reasons=reasons).with_samples(bound[:, None])
 
 
 def flag_rows(flags: Flags, own: OwnGains, smooth: bool) -> Flags:
@@ -66,10 +55,13 @@ def flag_rows(flags: Flags, own: OwnGains, smooth: bool) -> Flags:
         locked = own.faintest_share < _FAINTEST_SHARE
         if np.any(used & ~locked):
             flags = flags.with_rows(locked, OUTSHONE)
-    unexplained = ratio(fit.residual - fit.thermal, fit.model)
-    limit = _SWAMPED * max(float(np.median(unexplained[used])), _LEAST_UNEXPLAINED)
+    unexplained = ratio(fit.residual + fit.interference - fit.thermal, fit.model)
+    usual = float(np.quantile(unexplained[used], 0.5, method="lower"))
+    limit = _SWAMPED * max(usual, _LEAST_UNEXPLAINED)
     flags = flags.with_rows(
-        (unexplained > limit) & sky_errors_dominate(fit.inflation), INTERFERENCE
+        (unexplained > limit)
+        & sky_errors_dominate(fit.inflation + ratio(fit.interference, fit.thermal)),
+        INTERFERENCE,
     )
     antennas = np.sum(~flags.samples, axis=1)
     least = _DETECTED_SIGMA if smooth else _FREE_GAINS_SIGMA * np.sqrt(antennas)
@@ -116,21 +108,34 @@ def flag_degraded_antennas(flags: Flags, own: OwnGains, quiet: Array) -> Flags:
     return flags.with_antennas(degraded, "little power, and much of it noise")
 
 
+def flag_foreign_antennas(flags: Flags, own: OwnGains) -> Flags:
+    """Flag antennas that correlate with the others, but not as the sky does.
+
+    Each also spoils its neighbours' residuals, so only the worst go at a time. Crosstalk on a few
+    baselines leaves a residual too, but neither swamps the others nor costs sensitivity.
+    """
+    live, sensitivity = own.count > 0, own.signal.sum(axis=0)
+    left = ratio(own.antenna_excess - own.antenna_model, own.count * live.sum())
+    left -= np.median(left[live])
+    harmed = (left > _SWAMPING_RESIDUAL) | (sensitivity < np.median(sensitivity[live]) / 2)
+    foreign = (_own_residual(own) > _FOREIGN_SHARE) & harmed
+    worst = left >= np.max(left, where=foreign, initial=0) / 2
+    return flags.with_antennas(foreign & worst, "it does not see the sky as from its position")
+
+
 def flag_misfits(flags: Flags, own: OwnGains, fit: SmoothFit | None, noise_share: float) -> Flags:
     """Flag antennas and single samples that a complete model does not describe."""
     count, signal = own.count, own.signal
     live = count > 0
-    # Swapped cables or crosstalk correlate with the other antennas, but not as the sky does.
-    foreign = _own_residual(own) > _FOREIGN_SHARE
-    flags = flags.with_antennas(foreign, "it does not see the sky as from its position")
-
+    if not live.any():
+        return flags
     if fit is None:
         typical = np.median(signal[:, live], axis=1, keepdims=True)
         usual = np.median(ratio(signal, typical), axis=0)
         thermal = signal * own.rows.inflation[:, None] / noise_share
         dropout = (thermal < chance_limit(1)) & (usual * typical > _CLEAR_MARGIN * chance_limit(1))
         return flags.with_samples(dropout & (own.weight > 0))
-    misfit = fit.misfit
+    misfit = fit.misfit * (own.weight > 0)
     scatter = max(1.0, float(np.median(misfit[own.weight > 0])) / np.log(2))
     modelled = own.weight * squared_modulus(own.gain - fit.residual)
     stray = (misfit > _STRAY_MISFIT * scatter) & (misfit > _STRAY_SHARE * modelled)

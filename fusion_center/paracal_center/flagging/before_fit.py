@@ -32,14 +32,13 @@ _FAR = (1 / 4, 3)
 _SKIRT_SHARE = 0.1
 
 
-def screen(opened: OpenSolveResponse, by_user: Array, stranded: Array) -> Flags:
+def screen(opened: OpenSolveResponse, stranded: Array) -> Flags:
     """`stranded` marks the (row, antenna) samples that the baseline cut leaves too few."""
-    level = _relative_power(opened, by_user)
+    level = _relative_power(opened, np.zeros(stranded.shape[1], bool))
     dead = ~(level > np.log10(_SILENT))
     flags = (
         Flags.none(*dead.shape)
         .with_samples(dead | stranded)
-        .with_antennas(by_user, "flagged on request")
         .with_rows((np.sum(~dead, axis=1) < LEAST_ANTENNAS) | ~(opened.coherence > 0), _EMPTY)
         .with_rows(np.asarray(stranded.all(axis=1)), _STRANDED)
     )
@@ -66,6 +65,14 @@ def quiet_antennas(opened: OpenSolveResponse, flags: Flags) -> Array:
     return np.asarray(median(level, axis=0)[0] < np.log10(_QUIET))
 
 
+def loud_rows(opened: OpenSolveResponse, usable: Array) -> Array:
+    """(row,) bool: those with more correlated power than the sky alone would explain."""
+    loud = np.zeros(len(usable), bool)
+    if usable.sum() > 2 * _NEAR[1]:
+        loud[usable] = _raised(opened.coherence[usable], _CALM, _STEP, _NEAR)
+    return loud
+
+
 def typical_rows(opened: OpenSolveResponse, n_samples: Array, usable: Array) -> Array:
     """(row,) bool: those with as much correlated power as their neighbours, and no more.
 
@@ -77,7 +84,7 @@ def typical_rows(opened: OpenSolveResponse, n_samples: Array, usable: Array) -> 
         return usable
     coherence = opened.coherence[rows]
     signal = coherence * n_samples[rows] - 1
-    calm = ~_raised(coherence, _CALM, _STEP, _NEAR)
+    calm = ~loud_rows(opened, usable)[rows]
     strong = signal >= min(_SKIRT_SHARE * np.median(signal[calm]), signal[calm].max())
     return np.isin(np.arange(len(usable)), rows[calm & strong])
 

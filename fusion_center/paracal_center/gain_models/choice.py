@@ -39,6 +39,8 @@ class Choice:
     """None for free gains in every subband."""
     widening: float = 1.0
     """By how much gains' errors exceed the stated variance, once averaged over many subbands."""
+    nearest: SmoothFit | None = None
+    """The best smooth fit, even if it was too rough to be chosen."""
 
 
 def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
@@ -54,14 +56,14 @@ def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
         best = comparison.best_terms(rich)
         if name == "polynomial":
             best = comparison.paper_model(rich, best)[0]
-    elif name == "auto" and band.policy.exact_spectra:
+    elif name == "auto" and band.policy.exact:
         best, rich = _best_of_all(comparison)
     else:
         best, rich = _best_with_delays(comparison)
     if name == "auto" and _too_rough(comparison, best):
-        return Choice(None)
+        return Choice(None, nearest=best)
     scatter = comparison.slow_scatter(best if comparison.sky_misfit > 1 else rich)
-    return Choice(best, scatter if scatter > comparison.by_chance else 1.0)
+    return Choice(best, scatter if scatter > comparison.by_chance else 1.0, best)
 
 
 def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[GainModel, Array]:

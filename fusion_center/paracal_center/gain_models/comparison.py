@@ -49,7 +49,7 @@ class Comparison:
         self.samples = int(np.count_nonzero(own.weight))
         self.sky_misfit = 0.0
         """The reduced χ² that errors of the sky model could account for."""
-        if not band.policy.complete:
+        if not band.policy.exact:
             self.sky_misfit = _SKY_MISFIT * sky_error_share(own.rows.inflation[self.live])
         count = self.antennas * min(self.subbands, _STRETCHES)
         self.by_chance = float(chance_limit(count)) / count

@@ -1,6 +1,7 @@
 """From the listings of all inputs to one problem for each time slot and polarisation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -12,13 +13,22 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Listing, Record
 from paracal_common.model.problem import Problem, Sky
+from paracal_common.options import Options
 from paracal_common.read_options import ReadOptions
 from paracal_common.sky import placed
 from paracal_common.sky.astrometry import format_utc
-from paracal_common.sky.choice import choose_calibrators
+from paracal_common.sky.catalogue import catalogue
+from paracal_common.sky.choice import beside_map, choose_calibrators
+from paracal_common.sky.elements import Element
 from paracal_common.sky.sources import Calibrator
+from paracal_common.text import index_ranges
 
 AnyOptions = TypeVar("AnyOptions", bound=ReadOptions)
+
+_EAST_AND_NORTH = (90.0, 0.0)
+_SKA_LOW_CLOCK_HZ = 800e6
+# LOFAR and SKA-Low both cut their samples into subbands with transforms of this length.
+_FILTER_BANK_POINTS = 1024
 
 
 def make_plan(listings: Sequence[Listing], options: AnyOptions) -> "Plan[AnyOptions]":
@@ -140,18 +150,54 @@ class Plan(Generic[AnyOptions]):
         """Whether the sky is the inputs' own."""
         return self.listings[0].sky is not None and self.options.sky is None
 
+    @property
+    def element(self) -> Element | None:
+        """None unless the antennas see the whole sky."""
+        station = self.station
+        if station.element is None:
+            return None
+        azimuths = station.dipole_azimuth_deg or _EAST_AND_NORTH[: len(station.polarisations)]
+        return Element(station.element, azimuths)
+
+    @property
+    def with_map(self) -> bool:
+        """Whether the sky holds the Galaxy."""
+        asked = self.options.sky_map if isinstance(self.options, Options) else None
+        if asked is None:
+            return self.element is not None and self.options.sky is None and not self.listed
+        if asked != "none" and (self.listed or self.element is None):
+            why = (
+                "lists its own sky"
+                if self.listed
+                else "has tiles or dishes, whose beams are unknown"
+            )
+            remedy = "" if self.listed else ", or say which --element it has"
+            raise InputError(
+                f"{self._name}: {why}, so no map can be added. Omit --sky-map{remedy}."
+            )
+        return asked != "none"
+
     def calibrators(self) -> Sequence[Calibrator]:
         """The catalogue's or the sky model's calibrators, where the sky is not listed."""
         if self._calibrators is None:
             time = self.time_unix_s[self._used]
+            in_use = self.station.antenna_enu_m[self.chosen_antennas.any(axis=0)]
             self._calibrators, warnings = choose_calibrators(
-                self.listings, self.station, self.options, self._sky_frequency_hz, time
+                self.listings,
+                replace(self.station, antenna_enu_m=in_use),
+                self.options,
+                self._sky_frequency_hz,
+                time,
             )
             self.warnings += tuple(warnings)
+            if self.with_map and self.options.sky is None:
+                self._calibrators = beside_map(self._calibrators)
         return self._calibrators
 
     def check_sky(self) -> None:
-        if self.listed:
+        if self.with_map:  # The Galaxy is always up.
+            self.calibrators()
+        if self.listed or self.with_map:
             return
         calibrators, site = self.calibrators(), self.station.site
         assert site is not None
@@ -167,7 +213,8 @@ class Plan(Generic[AnyOptions]):
         if dark:
             remedy = "Check the time, the site and the sky model."
             if len(dark) < self.n_slots:
-                remedy = f"Skip such slots: --flag-times {selection.ranges(self.slot_number[dark])}"
+                slots = index_ranges(self.slot_number[dark], as_option=True)
+                remedy = f"Skip such slots: --flag-times {slots}"
             raise InputError(
                 f"{self.options.sky.name if self.options.sky else self._name}: no calibrator is "
                 f"above the horizon at {format_utc(first[dark[0]])}. {remedy}"
@@ -179,6 +226,7 @@ class Plan(Generic[AnyOptions]):
             grid[row].tolist()
             for grid in (self._slots.listing, self._slots.time, self._slots.subband)
         )
+        clock_hz = self.clock_hz
         return Problem(
             records=tuple(
                 Record(self.listings[i].name, t, s) if used else None
@@ -191,17 +239,40 @@ class Plan(Generic[AnyOptions]):
             antenna_enu_m=self.station.antenna_enu_m,
             antenna_names=self.station.antenna_names,
             flagged_antennas=~self.chosen_antennas[polarisation],
-            sky=self.sky(slot),
+            sky=self.sky(slot, polarisation),
             double_precision=all(listing.double_precision for listing in self.listings),
+            witness=self._witness(slot, polarisation),
+            rcu=None if self.station.rcu is None else self.station.rcu[polarisation],
+            subband_number=self.subband_number,
+            subband_spacing_hz=None if clock_hz is None else clock_hz / _FILTER_BANK_POINTS,
+            sample_s=None if clock_hz is None else 1 / clock_hz,
         )
 
-    def sky(self, slot: int) -> Sky:
+    @property
+    def clock_hz(self) -> float | None:
+        """The digitisers' sampling rate, if the inputs tell it."""
+        if self.station.clock_mhz is not None:
+            return self.station.clock_mhz * 1e6
+        return _SKA_LOW_CLOCK_HZ if self.listings[0].format == "ska-low" else None
+
+    def _witness(self, slot: int, polarisation: int) -> Sky | None:
+        built_in = self.with_map and self.options.sky is None
+        if self.listed or built_in or self.element is None or self.station.site is None:
+            return None
+        time, used, frequency_hz = self.time_unix_s[slot], self._used[slot], self._sky_frequency_hz
+        calibrators = beside_map(catalogue(frequency_hz, float(time[used].min())))
+        beam = placed.Beam(self.element, polarisation)
+        return placed.place(calibrators, self.station.site, time, frequency_hz, used, None, beam)
+
+    def sky(self, slot: int, polarisation: int = 0) -> Sky:
         if self.listed:
             return self._listed_sky(slot)
         calibrators, site = self.calibrators(), self.station.site
         assert site is not None
         time, pointing = self.time_unix_s[slot], self.listings[0].pointing
-        return placed.place(calibrators, site, time, self.frequency_hz, self._used[slot], pointing)
+        beam = placed.Beam(self.element, polarisation) if self.with_map and self.element else None
+        frequency_hz, used = self._sky_frequency_hz, self._used[slot]
+        return placed.place(calibrators, site, time, frequency_hz, used, pointing, beam)
 
     def _listed_sky(self, slot: int) -> Sky:
         row, slots = self.slot_number[slot], self._slots

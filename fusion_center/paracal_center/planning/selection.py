@@ -9,7 +9,7 @@ from paracal_common.arrays import Array
 from paracal_common.inputs.choice import apply_choice, chosen_antennas, in_range
 from paracal_common.read_options import ReadOptions
 
-__all__ = ["chosen_antennas", "chosen_slots", "chosen_subbands", "ranges"]
+__all__ = ["chosen_antennas", "chosen_slots", "chosen_subbands"]
 
 _MHZ_RANGE = re.compile(r"(\d+(?:\.\d*)?)\s*(?:MHz\s*)?-\s*(\d+(?:\.\d*)?)\s*MHz", re.ASCII | re.I)
 
@@ -55,9 +55,3 @@ def chosen_slots(middle_unix_s: Array, options: ReadOptions) -> Array:
 def _unix_s(text: str) -> float:
     moment = datetime.fromisoformat(text.strip())
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-def ranges(numbers: Array) -> str:
-    """Rising numbers as the options take them: `0-3,7`."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-    return ",".join(f"{r[0]}-{r[-1]}" if len(r) > 1 else str(r[0]) for r in runs if len(r))

@@ -1,1 +1,1 @@
-"""What a solve reports: estimates, error bars and the verdict."""
+"""What a solve reports: gains, noise powers and sources, with their error bars."""

@@ -32,7 +32,14 @@ class Gains:
         return replace(self, variance=self.variance + variance * squared_modulus(self.gain))
 
     def referred_to(self, antenna: int) -> "Gains":
-        gain = self.gain * np.exp(-1j * np.angle(self.gain[:, [antenna]]))
+        phase = np.angle(self.gain[:, antenna])
+        for row in np.flatnonzero(np.isnan(phase) & np.isfinite(self.gain).any(axis=1)):
+            # Where the reference has a gap, the others keep in line with the nearest row that has
+            # it.
+            known = np.flatnonzero(np.isfinite(self.gain[:, antenna]))
+            near = known[np.abs(known - row).argmin()]
+            phase[row] = phase[near] + np.angle(np.nansum(self.gain[row] * self.gain[near].conj()))
+        gain = self.gain * np.exp(-1j * phase)[:, None]
         gain[:, antenna] = np.abs(gain[:, antenna])
         others = np.arange(len(self.delay_s)) != antenna
         return Gains(
@@ -78,6 +85,7 @@ def smooth_gains(
     error = np.median(variance[:, ~unsolved], axis=1) / usual
     void = error > max(_USELESS_ERROR**2, 4 * error[fitted].max())
     gain[void | (band.problem.frequency_hz <= 0)], gain[:, unsolved] = np.nan, np.nan
+    gain[band.rows] = np.where(session.flags.void, np.nan, gain[band.rows])
     delays = np.full((2, band.n_antennas), np.nan)
     if model.free_bandpass and session.used_band.frequency_ratio > 1:
         delays = np.where(unsolved, np.nan, errors.delays(consensus.delay_s, fitted))

@@ -1,10 +1,12 @@
 """Revise what is left out, and choose the gain model to go on with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from paracal_center.fit.algorithm import calibrate
+from paracal_center.fit.band import Band
 from paracal_center.fit.convergence import ROUGH, final_tolerance
 from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.flags import LEAST_ANTENNAS, Flags
@@ -13,12 +15,15 @@ from paracal_center.fit.own_gains import OwnGains, gather_own_gains
 from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Freedom
 from paracal_center.flagging import after_fit
+from paracal_center.flagging.audit import audit_antennas, flag_spoilt_rows
 from paracal_center.flagging.before_fit import quiet_antennas
-from paracal_center.gain_models.choice import choose_model
+from paracal_center.flagging.misplaced import flag_misplaced
+from paracal_center.gain_models.choice import Choice, choose_model
 from paracal_center.gain_models.kinds import PerSubband
 from paracal_center.gain_models.least_squares import SmoothFit
 from paracal_common.arrays import Array
 from paracal_common.model.noise import is_only_noise, sky_error_share
+from paracal_common.steps.messages import SubbandFit
 
 # If this share of the residual is due to the gain model, the noise estimate is spoilt.
 _GAIN_SHARE = 0.15
@@ -40,12 +45,18 @@ class ModelErrors:
 class Revision:
     estimate: Estimate
     model_errors: ModelErrors
+    rows: SubbandFit
     changed: bool
     """Whether the fit has to adjust so much that another revision is due."""
 
 
 def revise(
-    session: Session, estimate: Estimate, freedom: Freedom, *, sky_complete: bool
+    session: Session,
+    estimate: Estimate,
+    freedom: Freedom,
+    *,
+    sky_complete: bool,
+    free_gains: bool = False,
 ) -> Revision:
     """Put new flags in force, and restart the agents under the gain model that the data call for.
 
@@ -60,24 +71,49 @@ def revise(
     flags = earlier if flags.rows.all() else flags
     own = own.without(flags.rows[:, None])
     sky_complete |= is_only_noise(float(np.median(own.rows.inflation[~flags.rows])))
-    choice = choose_model(own, band, noise_share)
-    flags = _flag_antennas(session, flags, own, choice.fit, noise_share, sky_complete)
-    swayed = np.any(flags.antennas != earlier.antennas)
+    choose = partial(_choose, band, noise_share, free_gains)
+    choice = choose(own)
+    if choice.nearest is not None:
+        rows, flags = flags.rows, flag_spoilt_rows(flags, own, choice.nearest)
+        if np.any(flags.rows != rows):
+            own = own.without(flags.rows[:, None])
+            choice = choose(own)
+    # Where the sky is frozen, the rows that it was fitted on have shown these already.
+    if sky_complete and freedom.powers and own.weight.any():
+        flags = _flag_wrong_places(session, flags, estimate, own)
+    flags = _flag_antennas(
+        session, flags, own.without(flags.antennas), choice.fit, noise_share, sky_complete
+    )
+    swayed = np.any(flags.antennas != earlier.antennas) or np.any(flags.void != earlier.void)
     swayed |= np.count_nonzero(own.weight * flags.samples) > _SWAYING_SHARE * own.weight.size
     own = own.without(flags.samples)
     if swayed:
-        choice = choose_model(own, band, noise_share)
+        choice = Choice(None) if free_gains else choose_model(own, band, noise_share)
     session.set_flags(flags)
 
     estimate, fit = _adopt(session, estimate, own, choice.fit), choice.fit
     changed = bool(not sky_complete or swayed or np.any(flags.rows != earlier.rows))
     unmodelled = after_fit.unmodelled_variance(own, fit) if own.weight.any() else 0.0
     if fit is None:
-        return Revision(estimate, ModelErrors(1.0, unmodelled), changed or bool(before.terms))
+        return Revision(
+            estimate, ModelErrors(1.0, unmodelled), own.rows, changed or bool(before.terms)
+        )
     richer = fit.model.terms > before.terms or (fit.model.delays and not before.delays)
     widening = max(choice.widening, _rows_sharing_errors(session, own, fit.model.terms))
     changed |= bool(richer and not estimate.exact)
-    return Revision(estimate, ModelErrors(widening, unmodelled), changed)
+    return Revision(estimate, ModelErrors(widening, unmodelled), own.rows, changed)
+
+
+def _choose(band: Band, noise_share: float, free_gains: bool, own: OwnGains) -> Choice:
+    return Choice(None) if free_gains else choose_model(own, band, noise_share)
+
+
+def _flag_wrong_places(session: Session, flags: Flags, estimate: Estimate, own: OwnGains) -> Flags:
+    """Those whose true place is found go first, since they spoil the others' residuals."""
+    revised = flag_misplaced(flags, session, estimate, own)
+    if np.array_equal(revised.antennas, flags.antennas):
+        revised = after_fit.flag_foreign_antennas(flags, own)
+    return revised if np.sum(~revised.antennas) >= LEAST_ANTENNAS else flags
 
 
 def _flag_antennas(
@@ -94,7 +130,11 @@ def _flag_antennas(
     if sky_complete:
         quiet = quiet_antennas(session.opened, flags)
         revised = after_fit.flag_degraded_antennas(revised, own, quiet)
-        revised = after_fit.flag_misfits(revised, own, fit, noise_share)
+        if fit is not None:
+            revised = audit_antennas(revised, own, fit, session.band)
+        # An antenna that the audit has just cut is judged once the model has been fitted anew.
+        cut = (revised.void != flags.void).any(axis=0)
+        revised = after_fit.flag_misfits(revised, own.without(cut), fit, noise_share)
     return revised if np.sum(~revised.antennas) >= LEAST_ANTENNAS else flags
 
 

@@ -16,16 +16,19 @@ from paracal_center.stages.weak_sources import (
     find_weak_sources,
     pruned,
 )
+from paracal_common.steps.messages import SubbandFit
 
 # Flags and models that still change after this many passes are on a threshold, where either will
 # do.
-_MOST_PASSES = 3
+MOST_PASSES = 4
 
 
 @dataclass(frozen=True)
 class Settled:
     fit: Fit
     model_errors: ModelErrors
+    rows: SubbandFit
+    """How each row fitted at the last revision."""
 
 
 def settle(session: Session, estimate: Estimate, freedom: Freedom, *, confirmed: bool) -> Settled:
@@ -38,7 +41,7 @@ def settle(session: Session, estimate: Estimate, freedom: Freedom, *, confirmed:
         estimate, found = fit.estimate, find_weak_sources(session, fit.measured)
         if not len(found):
             return _finished(session, fit, revision, freedom)
-    for _ in range(_MOST_PASSES):
+    for _ in range(MOST_PASSES):
         if not confirmed:
             estimate = _find_missing_calibrators(session, estimate, freedom)
         estimate = add_weak_sources(session, estimate, freedom, found)
@@ -49,11 +52,15 @@ def settle(session: Session, estimate: Estimate, freedom: Freedom, *, confirmed:
     return _finished(session, converge(session, estimate, freedom), revision, freedom)
 
 
-def converge(session: Session, estimate: Estimate, freedom: Freedom) -> Fit:
+def converge(
+    session: Session, estimate: Estimate, freedom: Freedom, *, roughly: bool = False
+) -> Fit:
     """Algorithm 1 to the end, and again if a weak source fades away."""
     session.progress.stage = "last fit"
-    tolerance = final_tolerance(session.band.options)
+    tolerance = ROUGH if roughly else final_tolerance(session.band.options)
     while True:
+        if not freedom.powers:
+            return calibrate(session, estimate, freedom, tolerance)
         fit = calibrate(session, brightest_first(session, estimate), freedom, tolerance)
         estimate = pruned(session, fit)
         if estimate is fit.estimate:
@@ -65,7 +72,7 @@ def _finished(session: Session, fit: Fit, revision: Revision, freedom: Freedom) 
     if fit.estimate.exact and not revision.estimate.exact:
         revision = revise(session, fit.estimate, freedom, sky_complete=True)
         fit = converge(session, revision.estimate, freedom)
-    return Settled(fit, revision.model_errors)
+    return Settled(fit, revision.model_errors, revision.rows)
 
 
 def _find_missing_calibrators(session: Session, estimate: Estimate, freedom: Freedom) -> Estimate:
@@ -73,7 +80,7 @@ def _find_missing_calibrators(session: Session, estimate: Estimate, freedom: Fre
     session.progress.stage = "fit"
     fit = calibrate(session, estimate, freedom, ROUGH)
     missing = sightings(session.used_band, fit).missing
-    if not (missing and session.band.policy.complete):
+    if not missing:
         return fit.estimate
     estimate = search_sectors(session, fit.estimate, list(missing), session.band.sector)
     return calibrate(session, estimate, freedom, ROUGH).estimate

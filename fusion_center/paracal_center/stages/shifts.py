@@ -10,7 +10,6 @@ import numpy as np
 
 from paracal_center.fit.algorithm import Fit
 from paracal_center.fit.band import Band
-from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.session import Session
 from paracal_center.fit.source_step import SourceStep
 from paracal_center.fit.unknowns import FREE, HELD, Freedom, apparent_power, choose_unknowns
@@ -24,10 +23,9 @@ _LARGE_SHIFT_BEAMS = 0.03
 _SHIFTS_ONLY = Freedom(weak_shapes=False)
 
 
-def freedom_for(band: Band, estimate: Estimate) -> Freedom:
-    """Shifts are held where sky errors dominate, unless the user asked for a sector."""
-    by_default = band.options.sector is None and not band.policy.complete
-    return HELD if by_default and estimate.sky_errors_dominate else FREE
+def freedom_for(band: Band) -> Freedom:
+    """Shifts are held, unless the user asked for a sector."""
+    return FREE if band.options.sector else HELD
 
 
 def measure_shifts(session: Session, fit: Fit, freedom: Freedom) -> tuple[Fit, Array]:

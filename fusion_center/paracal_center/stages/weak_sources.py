@@ -86,7 +86,35 @@ def find_weak_sources(session: Session, estimate: Estimate) -> Array:
     grid = _sky_grid(session.used_band, band.take(rows), estimate.sources.reference)
     peaks = find_peaks(session, estimate, grid, least, _BATCH_FRACTION)
     weight = np.ones(len(rows)) if estimate.row_weight is None else estimate.row_weight[rows]
-    return _separate_peaks(band.take(rows), estimate.sources, weight, grid, peaks, room)
+    direction, shift, paths = _peak_paths(band.take(rows), grid, peaks)
+    open_sky = np.ones(len(direction), bool)
+    for known in _tracks(band.take(rows), estimate.sources)[1].T:
+        open_sky &= weight @ (np.abs(paths - known[:, None]) > _MAIN_LOBE_BEAMS) > weight.sum() / 2
+    chosen = _apart(direction, paths, grid, open_sky, room)
+    parameters = new_sources(direction[chosen], peaks.gain[chosen])
+    parameters[:, SHIFT] = shift[chosen]
+    return parameters
+
+
+def new_sources(direction_lm: Array, gain: Array) -> Array:
+    """(source, parameter)."""
+    parameters = np.zeros((len(gain), N_PARAMETERS))
+    parameters[:, GAIN], parameters[:, DIRECTION] = gain, direction_lm
+    return parameters
+
+
+def whole_sky_grid(band: Band) -> SkyGrid:
+    """Without shifts, and as fine as its size allows."""
+    pixel = max(float(band.beam.min()) / 2, (1 + _PAST_HORIZON) / _MOST_HALF_WIDTH)
+    half_width = int(np.ceil((1 + _PAST_HORIZON) / pixel))
+    return SkyGrid(np.zeros(2), pixel, half_width, np.zeros((1, 2)), 1.0)
+
+
+def separate_peaks(band: Band, grid: SkyGrid, peaks: Peaks, most: int) -> Array:
+    """(peak, 2): the directions of the strongest that stand apart."""
+    direction, _, paths = _peak_paths(band, grid, peaks)
+    result: Array = direction[_apart(direction, paths, grid, np.ones(len(direction), bool), most)]
+    return result
 
 
 def pruned(session: Session, fit: Fit) -> Estimate:
@@ -155,6 +183,8 @@ def _sky_grid(band: Band, searched: Band, reference: int) -> SkyGrid:
     shifts = square_grid(band.sector * steps / (steps + 0.5), steps)
     half_width = int(np.ceil((1 + min(_PAST_HORIZON, band.sector * pivot)) / pixel))
     half_width, centre = min(half_width, _MOST_HALF_WIDTH), np.zeros(2)
+    if band.nominal.diffuse is not None:
+        return whole_sky_grid(searched)
     if half_width * pixel < _WHOLE_SKY:
         # An array this large sees only a patch of sky, around the source that it tracks.
         centre = searched.nominal.direction_lm[0, searched.nominal.owner == reference][0]
@@ -164,30 +194,31 @@ def _sky_grid(band: Band, searched: Band, reference: int) -> SkyGrid:
 def _tracks(band: Band, sources: Sources) -> tuple[Array, Array]:
     """Each component's owner, and its (row, component) position, as l + jm in beams."""
     sky = apparent_sky(band.nominal, sources)
-    return sky.owner, (sky.direction[..., 0] + 1j * sky.direction[..., 1]) / band.beam[:, None]
+    points = sky.owner != (-1 if band.nominal.diffuse is None else band.nominal.diffuse.source)
+    position = sky.direction[:, points, :2] @ np.array([1, 1j])
+    return sky.owner[points], position / band.beam[:, None]
 
 
-def _separate_peaks(
-    band: Band, sources: Sources, row_weight: Array, grid: SkyGrid, peaks: Peaks, room: int
-) -> Array:
-    """(source, parameter): the strongest peaks that stand apart from the sources and each other."""
+def _peak_paths(band: Band, grid: SkyGrid, peaks: Peaks) -> tuple[Array, Array, Array]:
+    """Each peak's direction and shift, and its (row, peak) position, as l + jm in beams."""
     side = 2 * grid.half_width + 1
     track, north, east = np.unravel_index(peaks.index, (len(grid.shift_lm), side, side))
     shift = grid.shift_lm[track]
     at_pivot = grid.centre_lm + grid.pixel * (np.column_stack([east, north]) - grid.half_width)
     direction = at_pivot - grid.pivot * shift
     stretch = band.nominal.relative_frequency[:, None] ** -2.0
-    paths = (direction @ [1, 1j] + stretch * (shift @ [1, 1j])) / band.beam[:, None]
-    open_sky = np.linalg.norm(direction, axis=1) < 1 + _PAST_HORIZON + grid.pixel
-    for known in _tracks(band, sources)[1].T:
-        apart = np.abs(paths - known[:, None]) > _MAIN_LOBE_BEAMS
-        open_sky &= row_weight @ apart > row_weight.sum() / 2
+    return (
+        direction,
+        shift,
+        (direction @ [1, 1j] + stretch * (shift @ [1, 1j])) / band.beam[:, None],
+    )
+
+
+def _apart(direction: Array, paths: Array, grid: SkyGrid, allowed: Array, most: int) -> list[int]:
+    """The strongest peaks in the sky that are not sidelobes of stronger ones."""
+    allowed = allowed & (np.linalg.norm(direction, axis=1) < 1 + _PAST_HORIZON + grid.pixel)
     chosen: list[int] = []
-    while open_sky.any() and len(chosen) < room:
-        chosen.append(int(open_sky.argmax()))
-        open_sky &= np.mean(np.abs(paths - paths[:, chosen[-1], None]), axis=0) > _SIDELOBE_BEAMS
-    parameters = np.zeros((len(chosen), N_PARAMETERS))
-    parameters[:, GAIN] = peaks.gain[chosen]
-    parameters[:, SHIFT] = shift[chosen]
-    parameters[:, DIRECTION] = direction[chosen]
-    return parameters
+    while allowed.any() and len(chosen) < most:
+        chosen.append(int(allowed.argmax()))
+        allowed &= np.mean(np.abs(paths - paths[:, chosen[-1], None]), axis=0) > _SIDELOBE_BEAMS
+    return chosen

@@ -164,6 +164,7 @@ class OpenSolveRequest(_message.Message):
     FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
     N_SAMPLES_FIELD_NUMBER: _builtins.int
     MIN_BASELINE_M_FIELD_NUMBER: _builtins.int
+    ANTENNAS_FIELD_NUMBER: _builtins.int
     ANTENNA_ENU_M_FIELD_NUMBER: _builtins.int
     SKY_FIELD_NUMBER: _builtins.int
     DOUBLE_PRECISION_FIELD_NUMBER: _builtins.int
@@ -191,6 +192,10 @@ class OpenSolveRequest(_message.Message):
         """(subband,): shorter baselines are left out."""
 
     @_builtins.property
+    def antennas(self) -> _array_pb2.Array:
+        """(antenna,): the inputs' antennas that take part. Absent if all do."""
+
+    @_builtins.property
     def antenna_enu_m(self) -> _array_pb2.Array:
         """(antenna, 3): east, north, up."""
 
@@ -207,13 +212,14 @@ class OpenSolveRequest(_message.Message):
         frequency_hz: _array_pb2.Array | None = ...,
         n_samples: _array_pb2.Array | None = ...,
         min_baseline_m: _array_pb2.Array | None = ...,
+        antennas: _array_pb2.Array | None = ...,
         antenna_enu_m: _array_pb2.Array | None = ...,
         sky: _solve_pb2.NominalSky | None = ...,
         double_precision: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "antennas", b"antennas", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "sky", b"sky"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["antenna_enu_m", b"antenna_enu_m", "antennas", b"antennas", "double_precision", b"double_precision", "frequency_hz", b"frequency_hz", "min_baseline_m", b"min_baseline_m", "n_samples", b"n_samples", "options", b"options", "polarisation", b"polarisation", "records", b"records", "sequence", b"sequence", "sky", b"sky", "solve_id", b"solve_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -326,12 +332,18 @@ class StartGainsRequest(_message.Message):
     BANDPASS_FIELD_NUMBER: _builtins.int
     FREE_BANDPASS_FIELD_NUMBER: _builtins.int
     COLD_ITERATIONS_FIELD_NUMBER: _builtins.int
+    TURNED_FROM_FIELD_NUMBER: _builtins.int
+    INTERFERERS_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     free_bandpass: _builtins.bool
     """Fit that amplitude in every pass."""
     cold_iterations: _builtins.int
     """If not zero, find free gains from nothing, in this many iterations."""
+    interferers: _builtins.bool
+    """From now on, fit interferers in every subband. A start from nothing then also tries taking
+    the brightest sources for interferers, and each subband keeps what fits it best.
+    """
     @_builtins.property
     def update(self) -> _solve_pb2.Update: ...
     @_builtins.property
@@ -346,6 +358,10 @@ class StartGainsRequest(_message.Message):
     def bandpass(self) -> _array_pb2.Array:
         """(subband,): the amplitude that all antennas share. Absent to keep the present one."""
 
+    @_builtins.property
+    def turned_from(self) -> _array_pb2.Array:
+        """(3,): the true direction of a source that the present gains put at the zenith."""
+
     def __init__(
         self,
         *,
@@ -357,10 +373,12 @@ class StartGainsRequest(_message.Message):
         bandpass: _array_pb2.Array | None = ...,
         free_bandpass: _builtins.bool = ...,
         cold_iterations: _builtins.int = ...,
+        turned_from: _array_pb2.Array | None = ...,
+        interferers: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "consensus", b"consensus", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "consensus", b"consensus", "turned_from", b"turned_from", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "cold_iterations", b"cold_iterations", "consensus", b"consensus", "free_bandpass", b"free_bandpass", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "basis", b"basis", "cold_iterations", b"cold_iterations", "consensus", b"consensus", "free_bandpass", b"free_bandpass", "interferers", b"interferers", "sequence", b"sequence", "solve_id", b"solve_id", "turned_from", b"turned_from", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -660,6 +678,82 @@ class FetchCorrelationsResponse(_message.Message):
 Global___FetchCorrelationsResponse: _TypeAlias = FetchCorrelationsResponse  # noqa: Y015
 
 @_typing.final
+class ExamineRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UPDATE_FIELD_NUMBER: _builtins.int
+    SUBBANDS_FIELD_NUMBER: _builtins.int
+    SUSPECTS_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    @_builtins.property
+    def update(self) -> _solve_pb2.Update: ...
+    @_builtins.property
+    def subbands(self) -> _array_pb2.Array:
+        """(subband,) bool: which to examine."""
+
+    @_builtins.property
+    def suspects(self) -> _array_pb2.Array:
+        """(suspect,): antennas to try in every other antenna's place."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        update: _solve_pb2.Update | None = ...,
+        subbands: _array_pb2.Array | None = ...,
+        suspects: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExamineRequest: _TypeAlias = ExamineRequest  # noqa: Y015
+
+@_typing.final
+class ExamineResponse(_message.Message):
+    """Sums over the subbands that were examined."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BULK_FIELD_NUMBER: _builtins.int
+    PLACED_FIELD_NUMBER: _builtins.int
+    RESIDUAL_FIELD_NUMBER: _builtins.int
+    WITHOUT_SKY_FIELD_NUMBER: _builtins.int
+    bulk: _builtins.float
+    """The residual's variance without its parts of low rank, over the thermal variance."""
+    residual: _builtins.float
+    """The residual's whole variance, in the same units."""
+    without_sky: _builtins.float
+    """The same if there were no sky: only the interferers, and one more source as free as they are."""
+    @_builtins.property
+    def placed(self) -> _array_pb2.Array:
+        """(2, suspect, antenna): the chi-squared that its data leave at its own place, and how much less
+        they would leave at that antenna's.
+        """
+
+    def __init__(
+        self,
+        *,
+        bulk: _builtins.float = ...,
+        placed: _array_pb2.Array | None = ...,
+        residual: _builtins.float = ...,
+        without_sky: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["placed", b"placed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bulk", b"bulk", "placed", b"placed", "residual", b"residual", "without_sky", b"without_sky"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExamineResponse: _TypeAlias = ExamineResponse  # noqa: Y015
+
+@_typing.final
 class OwnGainsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -744,6 +838,7 @@ class FinishRequest(_message.Message):
     UPDATE_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
     IMAGE_SUBBAND_FIELD_NUMBER: _builtins.int
+    LOCATED_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     image_subband: _builtins.int
@@ -754,6 +849,10 @@ class FinishRequest(_message.Message):
     def parameters(self) -> _array_pb2.Array:
         """(parameter,): flat indices into `Sources.parameters`."""
 
+    @_builtins.property
+    def located(self) -> _array_pb2.Array:
+        """(subband,) bool: in which to locate what the sky model lacks."""
+
     def __init__(
         self,
         *,
@@ -762,10 +861,11 @@ class FinishRequest(_message.Message):
         update: _solve_pb2.Update | None = ...,
         parameters: _array_pb2.Array | None = ...,
         image_subband: _builtins.int | None = ...,
+        located: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "parameters", b"parameters", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_subband: _TypeAlias = _typing.Literal["image_subband"]  # noqa: Y015
     _WhichOneofArgType__image_subband: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband"]  # noqa: Y015
@@ -782,6 +882,8 @@ class FinishResponse(_message.Message):
     SUBBANDS_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
     IMAGES_FIELD_NUMBER: _builtins.int
+    PEAKS_FIELD_NUMBER: _builtins.int
+    LONG_BASELINES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def noise_power(self) -> _array_pb2.Array:
         """(subband, antenna)."""
@@ -798,6 +900,18 @@ class FinishResponse(_message.Message):
     def images(self) -> _array_pb2.Array:
         """(2, m, l): the sky before and after calibration."""
 
+    @_builtins.property
+    def peaks(self) -> _array_pb2.Array:
+        """(subband, 3): l and m of the brightest peak that the sky model lacks, and its share of the
+        residual's energy. Zero for subbands that were not asked for.
+        """
+
+    @_builtins.property
+    def long_baselines(self) -> _array_pb2.Array:
+        """(subband, 3): unweighted energies of the residual, data and noise, beyond one wavelength.
+        Absent for an exact sky.
+        """
+
     def __init__(
         self,
         *,
@@ -806,10 +920,12 @@ class FinishResponse(_message.Message):
         subbands: _solve_pb2.SubbandFit | None = ...,
         sums: _solve_pb2.ErrorSums | None = ...,
         images: _array_pb2.Array | None = ...,
+        peaks: _array_pb2.Array | None = ...,
+        long_baselines: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "noise_power", b"noise_power", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "long_baselines", b"long_baselines", "noise_power", b"noise_power", "peaks", b"peaks", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "noise_power", b"noise_power", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "long_baselines", b"long_baselines", "noise_power", b"noise_power", "peaks", b"peaks", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -23,41 +23,44 @@ _sym_db = _symbol_database.Default()
 
 
 from paracal_api.v1 import array_pb2 as paracal__api_dot_v1_dot_array__pb2
+from paracal_api.v1 import inputs_pb2 as paracal__api_dot_v1_dot_inputs__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/solve.proto\x12\x0eparacal_api.v1\x1a\x1aparacal_api/v1/array.proto\"\xe1\x01\n\nNominalSky\x12$\n\x05owner\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0c\x64irection_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05power\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x31\n\x12relative_frequency\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08rotation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\"b\n\x05\x42\x61sis\x12)\n\npolynomial\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fphase_per_delay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"Y\n\x07Sources\x12)\n\nparameters\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x11\n\treference\x18\x02 \x01(\x05\x12\x10\n\x08mirrored\x18\x03 \x01(\x08\"`\n\tConsensus\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07\x64\x65lay_s\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"r\n\x06Update\x12(\n\x07sources\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Sources\x12,\n\tconsensus\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Consensus\x12\x10\n\x08reweight\x18\x03 \x01(\x08\"]\n\x08Gradient\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x84\x01\n\tCurvature\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x63ross\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"K\n\x06Misfit\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\x0f\n\x07thermal\x18\x02 \x01(\x01\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x04 \x01(\x01\"\xae\x02\n\nSubbandFit\x12\'\n\x08\x62\x61ndpass\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08residual\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07thermal\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05model\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tinflation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0csignificance\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12)\n\nself_noise\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8a\x01\n\tFreeGains\x12#\n\x04gain\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tprecision\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fprecision_scale\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xd3\x01\n\tErrorSums\x12\x33\n\x10gain_information\x18\x01 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12/\n\x0cgain_scatter\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12\x31\n\x12source_information\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12-\n\x0esource_scatter\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"A\n\x06Sector\x12\x0e\n\x06source\x18\x01 \x01(\x05\x12\'\n\x08shift_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8e\x01\n\x07SkyGrid\x12(\n\tcentre_lm\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pixel\x18\x02 \x01(\x01\x12\x12\n\nhalf_width\x18\x03 \x01(\x05\x12\'\n\x08shift_lm\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pivot\x18\x05 \x01(\x01\"U\n\x07\x45ntries\x12$\n\x05index\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Arrayb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aparacal_api/v1/solve.proto\x12\x0eparacal_api.v1\x1a\x1aparacal_api/v1/array.proto\x1a\x1bparacal_api/v1/inputs.proto\"\xd3\x02\n\nNominalSky\x12$\n\x05owner\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0c\x64irection_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05power\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x31\n\x12relative_frequency\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08rotation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05\x65xact\x18\x06 \x01(\x08\x12+\n\x07\x64iffuse\x18\x07 \x01(\x0b\x32\x1a.paracal_api.v1.DiffuseSky\x12\x14\n\x07\x66laring\x18\x08 \x01(\x05H\x00\x88\x01\x01\x12\x12\n\nown_flares\x18\t \x01(\x08\x42\n\n\x08_flaring\"\xbb\x01\n\nDiffuseSky\x12\x0e\n\x06source\x18\x01 \x01(\x05\x12\x0f\n\x07\x65lement\x18\x02 \x01(\t\x12\x1a\n\x12\x64ipole_azimuth_deg\x18\x03 \x03(\x01\x12\"\n\x04site\x18\x04 \x01(\x0b\x32\x14.paracal_api.v1.Site\x12*\n\x0btime_unix_s\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x10\n\x08point_jy\x18\x06 \x01(\x01\x12\x0e\n\x06\x66itted\x18\x07 \x01(\x08\"b\n\x05\x42\x61sis\x12)\n\npolynomial\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fphase_per_delay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"m\n\x07Sources\x12)\n\nparameters\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\x11\n\treference\x18\x02 \x01(\x05\x12$\n\x05\x66rame\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"`\n\tConsensus\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07\x64\x65lay_s\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"r\n\x06Update\x12(\n\x07sources\x18\x01 \x01(\x0b\x32\x17.paracal_api.v1.Sources\x12,\n\tconsensus\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Consensus\x12\x10\n\x08reweight\x18\x03 \x01(\x08\"]\n\x08Gradient\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x84\x01\n\tCurvature\x12+\n\x0c\x63oefficients\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x63ross\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x64\x65lay\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"`\n\x06Misfit\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\x0f\n\x07thermal\x18\x02 \x01(\x01\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x01\x12\x10\n\x08\x64\x65viance\x18\x04 \x01(\x01\x12\x13\n\x0binterferers\x18\x05 \x01(\x01\"\x81\x03\n\nSubbandFit\x12\'\n\x08\x62\x61ndpass\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\'\n\x08residual\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12&\n\x07thermal\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05model\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tinflation\x18\x05 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0csignificance\x18\x06 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12)\n\nself_noise\x18\x07 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12+\n\x0cinterference\x18\x08 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05\x66lare\x18\t \x01(\x0b\x32\x15.paracal_api.v1.Array\"\x8a\x01\n\tFreeGains\x12#\n\x04gain\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12(\n\tprecision\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12.\n\x0fprecision_scale\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xd3\x01\n\tErrorSums\x12\x33\n\x10gain_information\x18\x01 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12/\n\x0cgain_scatter\x18\x02 \x01(\x0b\x32\x19.paracal_api.v1.Curvature\x12\x31\n\x12source_information\x18\x03 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12-\n\x0esource_scatter\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\"A\n\x06Sector\x12\x0e\n\x06source\x18\x01 \x01(\x05\x12\'\n\x08shift_lm\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Array\"\xa5\x01\n\x07SkyGrid\x12(\n\tcentre_lm\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pixel\x18\x02 \x01(\x01\x12\x12\n\nhalf_width\x18\x03 \x01(\x05\x12\'\n\x08shift_lm\x18\x04 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12\r\n\x05pivot\x18\x05 \x01(\x01\x12\x15\n\ragainst_model\x18\x06 \x01(\x08\"U\n\x07\x45ntries\x12$\n\x05index\x18\x01 \x01(\x0b\x32\x15.paracal_api.v1.Array\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.paracal_api.v1.Arrayb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'paracal_api.v1.solve_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_NOMINALSKY']._serialized_start=75
-  _globals['_NOMINALSKY']._serialized_end=300
-  _globals['_BASIS']._serialized_start=302
-  _globals['_BASIS']._serialized_end=400
-  _globals['_SOURCES']._serialized_start=402
-  _globals['_SOURCES']._serialized_end=491
-  _globals['_CONSENSUS']._serialized_start=493
-  _globals['_CONSENSUS']._serialized_end=589
-  _globals['_UPDATE']._serialized_start=591
-  _globals['_UPDATE']._serialized_end=705
-  _globals['_GRADIENT']._serialized_start=707
-  _globals['_GRADIENT']._serialized_end=800
-  _globals['_CURVATURE']._serialized_start=803
-  _globals['_CURVATURE']._serialized_end=935
-  _globals['_MISFIT']._serialized_start=937
-  _globals['_MISFIT']._serialized_end=1012
-  _globals['_SUBBANDFIT']._serialized_start=1015
-  _globals['_SUBBANDFIT']._serialized_end=1317
-  _globals['_FREEGAINS']._serialized_start=1320
-  _globals['_FREEGAINS']._serialized_end=1458
-  _globals['_ERRORSUMS']._serialized_start=1461
-  _globals['_ERRORSUMS']._serialized_end=1672
-  _globals['_SECTOR']._serialized_start=1674
-  _globals['_SECTOR']._serialized_end=1739
-  _globals['_SKYGRID']._serialized_start=1742
-  _globals['_SKYGRID']._serialized_end=1884
-  _globals['_ENTRIES']._serialized_start=1886
-  _globals['_ENTRIES']._serialized_end=1971
+  _globals['_NOMINALSKY']._serialized_start=104
+  _globals['_NOMINALSKY']._serialized_end=443
+  _globals['_DIFFUSESKY']._serialized_start=446
+  _globals['_DIFFUSESKY']._serialized_end=633
+  _globals['_BASIS']._serialized_start=635
+  _globals['_BASIS']._serialized_end=733
+  _globals['_SOURCES']._serialized_start=735
+  _globals['_SOURCES']._serialized_end=844
+  _globals['_CONSENSUS']._serialized_start=846
+  _globals['_CONSENSUS']._serialized_end=942
+  _globals['_UPDATE']._serialized_start=944
+  _globals['_UPDATE']._serialized_end=1058
+  _globals['_GRADIENT']._serialized_start=1060
+  _globals['_GRADIENT']._serialized_end=1153
+  _globals['_CURVATURE']._serialized_start=1156
+  _globals['_CURVATURE']._serialized_end=1288
+  _globals['_MISFIT']._serialized_start=1290
+  _globals['_MISFIT']._serialized_end=1386
+  _globals['_SUBBANDFIT']._serialized_start=1389
+  _globals['_SUBBANDFIT']._serialized_end=1774
+  _globals['_FREEGAINS']._serialized_start=1777
+  _globals['_FREEGAINS']._serialized_end=1915
+  _globals['_ERRORSUMS']._serialized_start=1918
+  _globals['_ERRORSUMS']._serialized_end=2129
+  _globals['_SECTOR']._serialized_start=2131
+  _globals['_SECTOR']._serialized_end=2196
+  _globals['_SKYGRID']._serialized_start=2199
+  _globals['_SKYGRID']._serialized_end=2364
+  _globals['_ENTRIES']._serialized_start=2366
+  _globals['_ENTRIES']._serialized_end=2451
 # @@protoc_insertion_point(module_scope)

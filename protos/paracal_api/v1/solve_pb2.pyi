@@ -3,9 +3,12 @@
 isort:skip_file
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 from paracal_api.v1 import array_pb2 as _array_pb2
+from paracal_api.v1 import inputs_pb2 as _inputs_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -32,6 +35,18 @@ class NominalSky(_message.Message):
     POWER_FIELD_NUMBER: _builtins.int
     RELATIVE_FREQUENCY_FIELD_NUMBER: _builtins.int
     ROTATION_FIELD_NUMBER: _builtins.int
+    EXACT_FIELD_NUMBER: _builtins.int
+    DIFFUSE_FIELD_NUMBER: _builtins.int
+    FLARING_FIELD_NUMBER: _builtins.int
+    OWN_FLARES_FIELD_NUMBER: _builtins.int
+    exact: _builtins.bool
+    """The sky is no more than points. Otherwise baselines are weighted by the errors at their length."""
+    flaring: _builtins.int
+    """The calibrator that may be far brighter than listed: the Sun. A start from nothing fits its
+    power in each subband.
+    """
+    own_flares: _builtins.bool
+    """Each subband goes on fitting that power after the start."""
     @_builtins.property
     def owner(self) -> _array_pb2.Array:
         """(component,), rising: the calibrator that each point belongs to."""
@@ -52,6 +67,8 @@ class NominalSky(_message.Message):
     def rotation(self) -> _array_pb2.Array:
         """(subband, 3, 3): the sky's turn since mid-slot. Absent for a sky that stands still."""
 
+    @_builtins.property
+    def diffuse(self) -> Global___DiffuseSky: ...
     def __init__(
         self,
         *,
@@ -60,14 +77,69 @@ class NominalSky(_message.Message):
         power: _array_pb2.Array | None = ...,
         relative_frequency: _array_pb2.Array | None = ...,
         rotation: _array_pb2.Array | None = ...,
+        exact: _builtins.bool = ...,
+        diffuse: Global___DiffuseSky | None = ...,
+        flaring: _builtins.int | None = ...,
+        own_flares: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["direction_lm", b"direction_lm", "owner", b"owner", "power", b"power", "relative_frequency", b"relative_frequency", "rotation", b"rotation"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_flaring", b"_flaring", "diffuse", b"diffuse", "direction_lm", b"direction_lm", "flaring", b"flaring", "owner", b"owner", "power", b"power", "relative_frequency", b"relative_frequency", "rotation", b"rotation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction_lm", b"direction_lm", "owner", b"owner", "power", b"power", "relative_frequency", b"relative_frequency", "rotation", b"rotation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_flaring", b"_flaring", "diffuse", b"diffuse", "direction_lm", b"direction_lm", "exact", b"exact", "flaring", b"flaring", "own_flares", b"own_flares", "owner", b"owner", "power", b"power", "relative_frequency", b"relative_frequency", "rotation", b"rotation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__flaring: _TypeAlias = _typing.Literal["flaring"]  # noqa: Y015
+    _WhichOneofArgType__flaring: _TypeAlias = _typing.Literal["_flaring", b"_flaring"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__flaring) -> _WhichOneofReturnType__flaring | None: ...
+
+Global___NominalSky: _TypeAlias = NominalSky  # noqa: Y015
+
+@_typing.final
+class DiffuseSky(_message.Message):
+    """What an agent needs to build the Galaxy's covariance from the map that the options name."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCE_FIELD_NUMBER: _builtins.int
+    ELEMENT_FIELD_NUMBER: _builtins.int
+    DIPOLE_AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    SITE_FIELD_NUMBER: _builtins.int
+    TIME_UNIX_S_FIELD_NUMBER: _builtins.int
+    POINT_JY_FIELD_NUMBER: _builtins.int
+    FITTED_FIELD_NUMBER: _builtins.int
+    source: _builtins.int
+    """The calibrator that stands for the map. It has one point, which is not modelled as one."""
+    element: _builtins.str
+    point_jy: _builtins.float
+    """The power of that point at which the map has its listed brightness."""
+    fitted: _builtins.bool
+    """The map's parameters are to be fitted, which takes three templates in place of one."""
+    @_builtins.property
+    def dipole_azimuth_deg(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each polarisation, clockwise from north."""
+
+    @_builtins.property
+    def site(self) -> _inputs_pb2.Site: ...
+    @_builtins.property
+    def time_unix_s(self) -> _array_pb2.Array:
+        """(subband,)."""
+
+    def __init__(
+        self,
+        *,
+        source: _builtins.int = ...,
+        element: _builtins.str = ...,
+        dipole_azimuth_deg: _abc.Iterable[_builtins.float] | None = ...,
+        site: _inputs_pb2.Site | None = ...,
+        time_unix_s: _array_pb2.Array | None = ...,
+        point_jy: _builtins.float = ...,
+        fitted: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["site", b"site", "time_unix_s", b"time_unix_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dipole_azimuth_deg", b"dipole_azimuth_deg", "element", b"element", "fitted", b"fitted", "point_jy", b"point_jy", "site", b"site", "source", b"source", "time_unix_s", b"time_unix_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___NominalSky: _TypeAlias = NominalSky  # noqa: Y015
+Global___DiffuseSky: _TypeAlias = DiffuseSky  # noqa: Y015
 
 @_typing.final
 class Basis(_message.Message):
@@ -107,25 +179,29 @@ class Sources(_message.Message):
 
     PARAMETERS_FIELD_NUMBER: _builtins.int
     REFERENCE_FIELD_NUMBER: _builtins.int
-    MIRRORED_FIELD_NUMBER: _builtins.int
+    FRAME_FIELD_NUMBER: _builtins.int
     reference: _builtins.int
     """The calibrator with unit gain and no shift."""
-    mirrored: _builtins.bool
-    """Try the other phase sign."""
     @_builtins.property
     def parameters(self) -> _array_pb2.Array:
-        """(source, 6): directional gain, spectral slope, shift (l, m) and a weak source's direction."""
+        """(source, 10): directional gain, spectral slope, shift (l, m), a weak source's direction (l, m),
+        and the Galaxy's four corrections of the beam.
+        """
+
+    @_builtins.property
+    def frame(self) -> _array_pb2.Array:
+        """(3, 3): a map on the antennas' positions, to try another sign, frequency or time."""
 
     def __init__(
         self,
         *,
         parameters: _array_pb2.Array | None = ...,
         reference: _builtins.int = ...,
-        mirrored: _builtins.bool = ...,
+        frame: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["parameters", b"parameters"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "parameters", b"parameters"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["mirrored", b"mirrored", "parameters", b"parameters", "reference", b"reference"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "parameters", b"parameters", "reference", b"reference"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -269,6 +345,7 @@ class Misfit(_message.Message):
     THERMAL_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     DEVIANCE_FIELD_NUMBER: _builtins.int
+    INTERFERERS_FIELD_NUMBER: _builtins.int
     residual: _builtins.float
     """Of the data less the model."""
     thermal: _builtins.float
@@ -277,6 +354,8 @@ class Misfit(_message.Message):
     """Of the data."""
     deviance: _builtins.float
     """The sum of entries x log(residual / data)."""
+    interferers: _builtins.float
+    """The sum of entries x the number of interferers that are fitted. `data` leaves those out."""
     def __init__(
         self,
         *,
@@ -284,10 +363,11 @@ class Misfit(_message.Message):
         thermal: _builtins.float = ...,
         data: _builtins.float = ...,
         deviance: _builtins.float = ...,
+        interferers: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "deviance", b"deviance", "residual", b"residual", "thermal", b"thermal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "deviance", b"deviance", "interferers", b"interferers", "residual", b"residual", "thermal", b"thermal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -306,6 +386,8 @@ class SubbandFit(_message.Message):
     INFLATION_FIELD_NUMBER: _builtins.int
     SIGNIFICANCE_FIELD_NUMBER: _builtins.int
     SELF_NOISE_FIELD_NUMBER: _builtins.int
+    INTERFERENCE_FIELD_NUMBER: _builtins.int
+    FLARE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def bandpass(self) -> _array_pb2.Array:
         """The amplitude that all antennas share."""
@@ -334,6 +416,14 @@ class SubbandFit(_message.Message):
     def self_noise(self) -> _array_pb2.Array:
         """The factor by which the sources' own noise raises the variance of a gain."""
 
+    @_builtins.property
+    def interference(self) -> _array_pb2.Array:
+        """Energy of the interferers that are fitted, which the data's energy leaves out."""
+
+    @_builtins.property
+    def flare(self) -> _array_pb2.Array:
+        """The factor that the subband has fitted on the flaring calibrator's power."""
+
     def __init__(
         self,
         *,
@@ -344,10 +434,12 @@ class SubbandFit(_message.Message):
         inflation: _array_pb2.Array | None = ...,
         significance: _array_pb2.Array | None = ...,
         self_noise: _array_pb2.Array | None = ...,
+        interference: _array_pb2.Array | None = ...,
+        flare: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "flare", b"flare", "inflation", b"inflation", "interference", b"interference", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "inflation", b"inflation", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bandpass", b"bandpass", "flare", b"flare", "inflation", b"inflation", "interference", b"interference", "model", b"model", "residual", b"residual", "self_noise", b"self_noise", "significance", b"significance", "thermal", b"thermal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -469,12 +561,17 @@ class SkyGrid(_message.Message):
     HALF_WIDTH_FIELD_NUMBER: _builtins.int
     SHIFT_LM_FIELD_NUMBER: _builtins.int
     PIVOT_FIELD_NUMBER: _builtins.int
+    AGAINST_MODEL_FIELD_NUMBER: _builtins.int
     pixel: _builtins.float
     """Spacing, in direction cosines."""
     half_width: _builtins.int
     """Pixels on each side of the middle one."""
     pivot: _builtins.float
     """The value of (f0/f)^2 at which a pixel gives the source's apparent direction."""
+    against_model: _builtins.bool
+    """Each entry is the whole sky model, displaced by the pixel's direction, and not one source.
+    Whatever the gains put at the zenith is first taken out of the data.
+    """
     @_builtins.property
     def centre_lm(self) -> _array_pb2.Array:
         """(2,): the direction of the middle pixel."""
@@ -491,10 +588,11 @@ class SkyGrid(_message.Message):
         half_width: _builtins.int = ...,
         shift_lm: _array_pb2.Array | None = ...,
         pivot: _builtins.float = ...,
+        against_model: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["centre_lm", b"centre_lm", "shift_lm", b"shift_lm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre_lm", b"centre_lm", "half_width", b"half_width", "pivot", b"pivot", "pixel", b"pixel", "shift_lm", b"shift_lm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["against_model", b"against_model", "centre_lm", b"centre_lm", "half_width", b"half_width", "pivot", b"pivot", "pixel", b"pixel", "shift_lm", b"shift_lm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from toy_station import complex_normal, gain_error, make_toy, rms
+from solver.toy_station import complex_normal, gain_error, make_toy, rms
 
 import paracal
 

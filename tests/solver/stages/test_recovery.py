@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from toy_station import make_toy, rms
+from solver.toy_station import make_toy, rms
 
 import paracal
 

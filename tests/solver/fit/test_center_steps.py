@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from toy_station import complex_normal
+from solver.toy_station import complex_normal
 
 from paracal_center.fit.consensus import NormalEquations, consensus_step
 from paracal_center.fit.gain_model import FreeDelays

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from toy_station import gain_error, make_toy, rms
+from solver.toy_station import gain_error, make_toy, rms
 
 import paracal
 from paracal_center.planning.plan import make_plan
@@ -31,7 +31,7 @@ def observe(site, time, mhz, radius_m, interferer=0.0):
         )
 
     listing = MemoryReader("blank", observation(np.eye(64) + 0j), Options()).listing
-    sky = make_plan([listing], Options()).problem(0, 0).sky
+    sky = make_plan([listing], Options(sky_map="none")).problem(0, 0).sky
     power = sky.power[0] * sky.expected_gain
     points = [*zip(sky.direction_lm[0], power, strict=True)]
     points.append((np.array([0.6, 0.8]), interferer * power.max()))

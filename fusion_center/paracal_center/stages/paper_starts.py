@@ -1,4 +1,4 @@
-"""Several starts for a fit, and the best of them.
+"""A first solution on an exact sky: the best of several starts.
 
 Gains can absorb any error toward one source, so a fit may lock a calibrator's model onto another
 source. Each start is fitted briefly and judged by whether the other calibrators then appear.
@@ -9,29 +9,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from paracal_center.fit.algorithm import Fit, calibrate
-from paracal_center.fit.convergence import Tolerance
+from paracal_center.fit.algorithm import calibrate
+from paracal_center.fit.convergence import BRIEF
 from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.gain_step import GainStep, start_gains
-from paracal_center.fit.own_gains import gather_own_gains
+from paracal_center.fit.own_gains import gather_own_gains, phase_agreement
 from paracal_center.fit.session import Session
 from paracal_center.fit.source_step import SECTOR_MARGIN
 from paracal_center.fit.thresholding import search_sectors
-from paracal_center.fit.unknowns import Freedom, apparent_power, with_reference
+from paracal_center.fit.unknowns import FREE, expected_sources, with_reference
 from paracal_center.gain_models.kinds import Bandpass, PerSubband
-from paracal_center.stages.calibrator_check import ALIGNED, Sightings, phase_alignment, sightings
+from paracal_center.stages.calibrator_check import Sightings, sightings
+from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Consensus
-from paracal_common.model.signal_model import GAIN, N_PARAMETERS, SHIFT, Sources
+from paracal_common.model.signal_model import GAIN, SHIFT, Sources
 
-# Enough to tell a right start from a wrong one, and to see which calibrator is brightest.
-_BRIEF = Tolerance(iterations=8, in_sigma=0.5, relative=0.02)
-_GLANCE = _BRIEF.within(2)
 # This many of the calibrators are each tried as the brightest.
 _ANCHORS = 3
 # A start from equal gains takes this many rounds with one term, and then has this many terms.
 _FLAT_ROUNDS = 2
 _START_TERMS = 3
-# A complete sky model that explains this share of the power has found its calibrators.
+# A sky model that explains this share of the power has found its calibrators.
 _CONVINCING_SHARE = 0.8
 # A start that loses a calibrator must fit this much better, in deviance for each entry.
 _MISSING_PENALTY = 0.1
@@ -45,40 +43,31 @@ class Start:
     deviance: float
     """For each covariance entry, with a charge for the gains' parameters."""
     seen: Sightings
-    convincing: bool
-    alignment: float
-    """How far the gains' phases agree across the antennas: about 1 if they are random."""
-
-    @property
-    def aligned(self) -> bool:
-        return self.alignment > ALIGNED
+    confirmed: bool
+    in_phase: float
+    """`phase_agreement` of the gains."""
 
 
-def best_start(session: Session, mirrored: bool = False) -> Start:
+def best_paper_start(session: Session, frame: Array | None = None) -> Start:
     tried = []
-    for estimate in _starts(session, mirrored):
+    for estimate in _starts(session, frame):
         tried.append(_judge(session, estimate))
-        if tried[-1].convincing:
+        if tried[-1].confirmed:
             return tried[-1]
     # An interferer can fit better than the sky does, but will not show all the calibrators.
-    whole = [start for start in tried if start.seen.firmly and not start.seen.missing]
+    whole = [start for start in tried if start.seen.confirming and not start.seen.missing]
     return min(whole or tried, key=lambda s: s.deviance + _MISSING_PENALTY * bool(s.seen.missing))
 
 
-def _starts(session: Session, mirrored: bool) -> Iterator[Estimate]:
-    sky, policy = session.band.problem.sky, session.band.policy
-    parameters = np.zeros((len(sky.names), N_PARAMETERS))
-    parameters[:, GAIN] = sky.expected_gain
-    order = _by_expected_power(session)
-    reference = 0 if policy.first_is_reference else order[0]
-    expected = with_reference(Sources(parameters, 0, mirrored), reference)
-    if policy.start_in_phase:
-        yield _from_equal_gains(session, expected)
-    cold = _from_nothing(session, expected)
-    yield _search_others(session, cold) if policy.complete else cold
+def _starts(session: Session, frame: Array | None) -> Iterator[Estimate]:
+    expected, order = (
+        replace(expected_sources(session.band), frame=frame),
+        _by_expected_power(session),
+    )
+    yield _from_equal_gains(session, expected)
+    yield _search_others(session, _from_nothing(session, expected))
     if len(order) > 1:
-        flares = [index for index in order[_ANCHORS:] if sky.variable[index]]
-        for anchor in order[:_ANCHORS] + flares:
+        for anchor in order[:_ANCHORS]:
             yield _from_anchor(session, expected, anchor)
 
 
@@ -127,12 +116,9 @@ def _from_nothing(session: Session, sources: Sources) -> Estimate:
 def _from_anchor(session: Session, expected: Sources, anchor: int) -> Estimate:
     """Take the brightest thing in the sky for `anchor`, and look for the others beside it."""
     band, reference = session.used_band, expected.reference
-    fixed = band.policy.first_is_reference
     # An anchor's own shift displaces all the others.
-    sectors = 2 if fixed and anchor != reference else 1
+    sectors = 2 if anchor != reference else 1
     found = _search_others(session, _from_nothing(session, _alone(expected, anchor)), sectors)
-    if not fixed:
-        return _from_nothing(session, found.sources)
     parameters = found.sources.parameters.copy()
     parameters[reference, GAIN] = max(parameters[reference, GAIN], _LEAST_REFERENCE_GAIN)
     sources = with_reference(replace(found.sources, parameters=parameters), reference)
@@ -141,41 +127,21 @@ def _from_anchor(session: Session, expected: Sources, anchor: int) -> Estimate:
     return _from_nothing(session, sources)
 
 
-def _fit_briefly(session: Session, estimate: Estimate) -> Fit:
-    policy = session.band.policy
-    freedom = Freedom(shifts=policy.complete)
-    if policy.first_is_reference:
-        return calibrate(session, estimate, freedom, _BRIEF)
-    fit = _refer_to_brightest(session, calibrate(session, estimate, freedom, _GLANCE))
-    return _refer_to_brightest(session, calibrate(session, fit.estimate, freedom, _BRIEF))
-
-
-def _refer_to_brightest(session: Session, fit: Fit) -> Fit:
-    sources = fit.estimate.sources
-    brightest = int(apparent_power(session.used_band, sources).argmax())
-    if brightest == sources.reference:
-        return fit
-    estimate = replace(fit.estimate, sources=with_reference(sources, brightest))
-    power_sigma = fit.power_sigma / sources.parameters[brightest, GAIN]
-    return replace(fit, estimate=estimate, measured=estimate, power_sigma=power_sigma)
-
-
 def _judge(session: Session, estimate: Estimate) -> Start:
     band = session.used_band
-    fit = _fit_briefly(session, estimate)
-    if band.wide_sector and not (band.policy.complete and _explains(fit.estimate)):
-        fit = _fit_briefly(session, _search_others(session, fit.estimate))
+    fit = calibrate(session, estimate, FREE, BRIEF)
+    if band.wide_sector and not _explains(fit.estimate):
+        fit = calibrate(session, _search_others(session, fit.estimate), FREE, BRIEF)
     seen = sightings(band, fit)
     own = gather_own_gains(session, fit.estimate)
     estimate = replace(fit.estimate, misfit=own.misfit)
     charge = 2 * estimate.model.real_parameters(session.n_rows, session.n_antennas)
-    confirmed = _explains(estimate) if band.policy.complete else seen.firmly
     return Start(
         estimate,
         (own.misfit.deviance + charge) / max(own.misfit.thermal, 1.0),
         seen,
-        confirmed and not seen.missing,
-        phase_alignment(own.gain[session.used]),
+        _explains(estimate) and not seen.missing,
+        phase_agreement(own.gain[session.used]),
     )
 
 

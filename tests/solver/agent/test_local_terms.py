@@ -1,48 +1,97 @@
-"""The agents' fast, low-rank forms against slow and obvious ones."""
+"""The agents' fast forms against slow and obvious ones."""
 
 import numpy as np
 import pytest
-from toy_station import complex_normal
+from solver.toy_station import complex_normal
 
-from paracal_agent.covariances import Whitened
+from paracal_agent.covariances import Covariances
 from paracal_agent.dictionary import beam_correlations, gridded_image
 from paracal_agent.gain_steps import local_gain
-from paracal_agent.sky.model import Geometry, Points
+from paracal_agent.resources import Resources
+from paracal_agent.sky.baseline_sample import sample_baselines
+from paracal_agent.sky.galaxy import Galaxy
+from paracal_agent.sky.model import Geometry
 from paracal_agent.sky.points import PointSky
-from paracal_common.model.signal_model import NominalSky, Sources
+from paracal_agent.sky.real import RealSky
+from paracal_agent.templates import diffuse_visibilities
+from paracal_common.model.listing import Site, Visibilities
+from paracal_common.model.signal_model import (
+    N_PARAMETERS,
+    SPEED_OF_LIGHT,
+    DiffuseSky,
+    NominalSky,
+    Sources,
+)
+from paracal_common.sky.elements import Element
+from paracal_common.sky.survey_map import builtin_map
 
 ANTENNAS = 9
 WAVENUMBERS = np.array([0.8, 1.3])
+FREQUENCY_HZ = WAVENUMBERS * SPEED_OF_LIGHT / (2 * np.pi)
+DIFFUSE = DiffuseSky(2, "lba", (45.0, 135.0), Site(53, 7, 0), np.array([1.7e9, 1.7e9 + 9]), 1e4)
 
 
-@pytest.fixture(params=["whole", "masked", "weighted"])
+@pytest.fixture(
+    params=[(sky, data) for sky in ("points", "real") for data in ("whole", "masked", "weighted")],
+    ids=" ".join,
+)
 def case(request):
+    """Two calibrators, the second of two points; the Galaxy or a third; and one weak source."""
+    kind, data_kind = request.param
     rng = np.random.default_rng(0)
-    mask = np.triu(rng.random((2, ANTENNAS, ANTENNAS)) > 0.3 * (request.param != "whole"), 1)
-    mask |= mask.mT
-    weight = rng.uniform(0.1, 1, mask.shape) if request.param == "weighted" else 0.5 + 0 * mask
-    weight = (weight + weight.mT) * mask
-    matrix = complex_normal(rng, 2, ANTENNAS, ANTENNAS)
+    mask = np.triu(rng.random((2, ANTENNAS, ANTENNAS)) > 0.3 * (data_kind != "whole"), 1)
+    weight = (rng.uniform(0.1, 1, mask.shape) if data_kind == "weighted" else 1.0) * mask
+    weight = weight + weight.mT
+    matrix = 0.2 * complex_normal(rng, 2, ANTENNAS, ANTENNAS)
+    matrix = matrix + matrix.conj().mT
+    raw = Visibilities(
+        matrix.copy(), None if data_kind == "whole" else weight, np.ones((2, ANTENNAS))
+    )
+    data = Covariances(lambda: raw, lambda: None, np.full(2, 1e4), np.complex128, Resources(1))
     nominal = NominalSky(
-        owner=np.array([0, 1, 1]),
-        direction_lm=rng.uniform(-0.5, 0.5, (2, 3, 2)),
-        power=rng.uniform(0.5, 1, (2, 3)),
+        owner=np.array([0, 1, 1, 2]),
+        direction_lm=rng.uniform(-0.5, 0.5, (2, 4, 2)),
+        power=rng.uniform(0.5, 1, (2, 4)),
         relative_frequency=np.array([0.8, 1.3]),
         rotation=None,
+        diffuse=DIFFUSE if kind == "real" else None,
     )
-    parameters = rng.uniform(-0.1, 0.1, (3, 6))
+    parameters = rng.uniform(-0.1, 0.1, (4, N_PARAMETERS))
     parameters[:, 0] += 1
+    enu = rng.normal(size=(ANTENNAS, 3)) * [10, 10, 0.3]
+    geometry, templates = Geometry(nominal, WAVENUMBERS, enu), None
+    sky = PointSky(geometry, data)
+    if kind == "real":
+        sample = sample_baselines(np.linalg.norm(enu[:, None] - enu, axis=-1))
+        galaxy = Galaxy(DIFFUSE, builtin_map, (0, 0), FREQUENCY_HZ, Resources(1))
+        sky = RealSky(geometry, data, sample, galaxy, Resources(1))
+        element, each = Element("lba", (45.0, 135.0)), np.tile(np.eye(3), (2, 1, 1))
+        templates = diffuse_visibilities(
+            builtin_map(),
+            element,
+            (0, 0),
+            DIFFUSE.site,
+            enu,
+            FREQUENCY_HZ,
+            DIFFUSE.time_unix_s,
+            each,
+        ).astype(complex)
+    gain = 1 + 0.3 * complex_normal(rng, 2, ANTENNAS)
+    sky.set_sources(Sources(parameters, reference=0), gain)
+    if kind == "real":
+        by_length = sky.weighted_data(slice(None)).weight
+        assert np.array_equal(by_length > 0, weight > 0) and np.ptp(by_length[by_length > 0]) > 0.5
+        weight = by_length
+    observed = matrix * np.sqrt(weight)
     return {
-        "data": Whitened(
-            (matrix + matrix.conj().mT) * weight,
-            {"whole": None, "masked": mask, "weighted": weight}[request.param],
-        ),
+        "pass": sky.take_pass(gain),
         "root": np.sqrt(weight),
-        "observed": (matrix + matrix.conj().mT) * np.sqrt(weight),
-        "enu": rng.normal(size=(ANTENNAS, 3)) * [10, 10, 1],
-        "gain": 1 + 0.3 * complex_normal(rng, 2, ANTENNAS),
+        "observed": observed,
+        "enu": enu,
+        "gain": gain,
         "nominal": nominal,
         "parameters": parameters,
+        "templates": templates,
     }
 
 
@@ -54,33 +103,32 @@ def model(case, gain, parameters):
         points = [
             *zip(nominal.owner, nominal.direction_lm[subband], nominal.power[subband], strict=True)
         ]
-        points.append((2, parameters[2, 4:], nominal.power[subband, 0]))
+        points.append((3, parameters[3, 4:6], nominal.power[subband, 0]))
         for source, lm, power in points:
             strength, slope, *shift = parameters[source, :4]
+            power *= strength * relative**slope
+            if source == 2 and case["templates"] is not None:
+                beam = parameters[2, 6:8] + parameters[2, 8:] * np.log(relative)
+                mixed = np.tensordot([1, *beam], case["templates"][subband], 1)
+                total[subband] += power / DIFFUSE.point_jy * mixed
+                continue
             apparent = lm + np.array(shift) / relative**2
             toward = np.append(apparent, np.sqrt(1 - apparent @ apparent))
             for i, j in np.ndindex(ANTENNAS, ANTENNAS):
                 phase = WAVENUMBERS[subband] * (case["enu"][i] - case["enu"][j]) @ toward
-                fringe = gain[subband, i] * gain[subband, j].conj() * np.exp(1j * phase)
-                total[subband, i, j] += strength * relative**slope * power * fringe
-    return total * case["root"]
-
-
-def products_of(case):
-    geometry = Geometry(case["nominal"], WAVENUMBERS, case["enu"])
-    sky = PointSky(Points(geometry, Sources(case["parameters"], reference=0)))
-    return sky, sky.take_pass(case["data"], case["gain"])
+                total[subband, i, j] += power * np.exp(1j * phase)
+    return total * gain[:, :, None] * gain[:, None, :].conj() * case["root"]
 
 
 def test_the_gain_update_is_each_rows_least_squares(case):
-    _, products = products_of(case)
+    products = case["pass"]
     rows = model(case, case["gain"], case["parameters"]) / case["gain"][:, :, None]
     np.testing.assert_allclose(products.numerator(), np.sum(rows.conj() * case["observed"], 2))
     np.testing.assert_allclose(products.denominator(), np.sum(np.abs(rows) ** 2, 2))
 
 
 def test_the_local_gain_is_the_lagrangians_stationary_point(case):
-    _, products = products_of(case)
+    products = case["pass"]
     rng = np.random.default_rng(1)
     multiplier, consensus = complex_normal(rng, 2, 2, ANTENNAS)
     penalty = rng.uniform(1, 20, (2, ANTENNAS))
@@ -98,11 +146,12 @@ def test_the_local_gain_is_the_lagrangians_stationary_point(case):
 
 
 def test_score_and_information_match_finite_differences(case):
-    _, products = products_of(case)
-    parameters = np.array([0, 2, 3, 6, 7, 8, 9, 12, 13, 14, 15, 16, 17])
+    products = case["pass"]
+    of_third = [20, 21] if case["templates"] is None else [20, 21, 26, 27, 28, 29]
+    parameters = np.array([0, 2, 3, 10, 11, 12, 13, *of_third, 30, 31, 32, 33, 34, 35])
     derivatives = []
     for index in parameters:
-        step = 1e-6 * (np.arange(18) == index).reshape(3, 6)
+        step = 1e-6 * (np.arange(4 * N_PARAMETERS) == index).reshape(4, -1)
         above, below = (model(case, case["gain"], case["parameters"] + s) for s in (step, -step))
         derivatives.append((above - below).ravel() / 2e-6)
     derivatives = np.array(derivatives)
@@ -118,12 +167,12 @@ def test_score_and_information_match_finite_differences(case):
 
 def test_dictionary_correlations_are_those_of_the_khatri_rao_columns(case):
     lm = np.random.default_rng(2).uniform(-0.6, 0.6, (2, 5, 2))
-    fast = beam_correlations(case["data"].matrix, WAVENUMBERS, lm, case["enu"])
+    fast = beam_correlations(case["observed"], WAVENUMBERS, lm, case["enu"])
     for subband, entry in np.ndindex(2, 5):
         toward = np.append(lm[subband, entry], np.sqrt(1 - np.sum(lm[subband, entry] ** 2)))
         vector = np.exp(1j * WAVENUMBERS[subband] * case["enu"] @ toward)
         column = np.kron(vector.conj(), vector)
-        slow = np.vdot(column, case["data"].matrix[subband].ravel(order="F")).real
+        slow = np.vdot(column, case["observed"][subband].ravel(order="F")).real
         assert fast[subband, entry] == pytest.approx(slow)
 
 

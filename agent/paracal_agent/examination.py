@@ -1,0 +1,92 @@
+"""A close look at the residual of a few rows, for the verdict and the diagnoses."""
+
+import numpy as np
+
+from paracal_agent.block import Block
+from paracal_agent.dictionary import gridded_image
+from paracal_agent.sky.interferers import bulk_variance, left_by_free_sources
+from paracal_common.arrays import Array
+from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.steps.messages import ExamineRequest, ExamineResponse
+
+# A peak is located on this many pixels on each side of the zenith, which reach just past the
+# horizon: to a degree in azimuth, and within the beam of any station.
+_HALF_WIDTH = 64
+_REACH = 1.05
+
+
+def examine(block: Block, request: ExamineRequest) -> ExamineResponse:
+    rows, suspects = np.flatnonzero(request.subbands[block.subbands]), request.suspects
+    placed = np.zeros((2, len(suspects), len(block.antenna_enu_m)))
+    if not len(rows):
+        return ExamineResponse(0.0, 0.0, 0.0, placed)
+    if len(suspects):
+        return ExamineResponse(0.0, 0.0, 0.0, _placed_elsewhere(block, rows, suspects))
+    weight, entries = (
+        _weights(block, rows),
+        block.evaluation.data_pass.energies.entries[rows].sum(axis=1),
+    )
+    data = block.sky.weighted_data(rows, "none").matrix
+    count = np.broadcast_to(block.evaluation.data_pass.energies.interferers, len(block.gain))[rows]
+    without_sky = left_by_free_sources(data, weight, count + 1)
+    per_entry = ratio(block.n_samples[rows], entries)
+    return ExamineResponse(
+        bulk=float(block.n_samples[rows] @ list(map(bulk_variance, block.residual(rows), weight))),
+        residual=float(per_entry @ block.evaluation.fit.residual[rows]),
+        without_sky=float(per_entry @ without_sky),
+        placed=placed,
+    )
+
+
+def brightest_peaks(block: Block, rows: Array) -> Array:
+    """(row, 3): l and m of what the sky model lacks most, and its share of the residual."""
+    points, peaks = block.sky.points, np.zeros((len(rows), 3))
+    residuals = block.residual(rows, less="none")
+    for peak, row, residual, weight in zip(
+        peaks, rows, residuals, _weights(block, rows), strict=True
+    ):
+        phase = np.exp(1j * np.angle(block.gain[row])).astype(residual.dtype)
+        calibrated, pixel = residual * phase.conj()[:, None] * phase, _REACH / _HALF_WIDTH
+        level = points.antenna_enu_m * np.array([1, 1, 0], points.antenna_enu_m.dtype)
+        image = gridded_image(
+            calibrated, points.wavenumbers[row], level, np.zeros(2), pixel, _HALF_WIDTH
+        )
+        north, east = np.unravel_index(image.argmax(), image.shape)
+        energy = float(ratio(squared_modulus(residual), weight).sum() * weight.sum())
+        peak[:] = (
+            (east - _HALF_WIDTH) * pixel,
+            (north - _HALF_WIDTH) * pixel,
+            ratio(image.max() ** 2, energy),
+        )
+    return peaks
+
+
+def _weights(block: Block, rows: Array) -> Array:
+    weight, live = block.sky.weighted_data(rows).weight, block.data.scale[rows] > 0
+    used = live[:, :, None] & live[:, None, :] & ~np.eye(live.shape[1], dtype=bool)
+    return np.asarray(used if weight is None else weight * used, block.antenna_enu_m.dtype)
+
+
+def _placed_elsewhere(block: Block, rows: Array, suspects: Array) -> Array:
+    """(2, suspect, place): the χ² that it leaves at its own place, and how much less at another.
+
+    A baseline that is short at either place is weighted down at both.
+    """
+    weight, model = _weights(block, rows), block.sky.covariance(rows)
+    data = ratio(block.sky.weighted_data(rows, "widespread").matrix, weight)[:, suspects]
+    there = ratio(weight, weight.max(axis=(1, 2), keepdims=True))
+    here = weight[:, suspects] * block.evaluation.subband_weight[rows, None, None].astype(
+        weight.dtype
+    )
+    expected = model * (block.gain * block.data.scale)[rows, None, :].conj().astype(model.dtype)
+    own = expected[:, suspects]
+    at_own = ratio(
+        squared_modulus((here * data * own.conj()) @ there.mT),
+        (here * squared_modulus(own)) @ there.mT,
+    )
+    at_other = ratio(
+        squared_modulus((here * data) @ (there * expected).conj().mT),
+        here @ (there * squared_modulus(expected)).mT,
+    )
+    left = (here * squared_modulus(data)) @ there.mT - at_own
+    return np.stack([left.sum(axis=0), (at_other - at_own).sum(axis=0)])

@@ -1,0 +1,43 @@
+"""Antennas whose data fit another antenna's place better than their own: swapped cables."""
+
+import numpy as np
+
+from paracal_center.fit.band import spread
+from paracal_center.fit.estimate import Estimate
+from paracal_center.fit.flags import Flags
+from paracal_center.fit.outliers import beyond_chance, chance_limit
+from paracal_center.fit.own_gains import OwnGains
+from paracal_center.fit.session import Session
+from paracal_common.arrays import Array
+from paracal_common.model.signal_model import ratio
+from paracal_common.steps.messages import ExamineRequest
+from paracal_common.steps.parts import total
+
+SWAPPED = "cable swapped"
+# The test costs a product of two matrices for each row, and this many rows decide it.
+_ROWS = 8
+# Its new place must explain this share of its residual, beyond what chance gives.
+_LEAST_SAVING = 0.25
+
+
+def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnGains) -> Flags:
+    live = (own.count > 0) & ~flags.antennas
+    suspects = np.flatnonzero(live & _odd(own, live) if session.band.policy.exact else live)
+    if not len(suspects):
+        return flags
+    rows = spread(np.flatnonzero(session.used), _ROWS, to_the_ends=False)
+    chosen = np.isin(np.arange(len(session.used)), rows)
+    requests = [ExamineRequest(chosen[share], suspects) for share in session.shares]
+    left, saved = total(session.ask_each(requests, at=estimate)).placed
+    share = ratio(saved - chance_limit(len(rows)) - np.log(live.sum()), left)
+    place, moved = share.argmax(axis=1), share.max(axis=1) > _LEAST_SAVING
+    reasons = np.full(len(live), "", object)
+    for antenna, other in zip(suspects[moved], place[moved], strict=True):
+        name = session.band.problem.name_inputs(np.array([other])).replace("Antenna", "antenna", 1)
+        reasons[antenna] = f"{SWAPPED}: it sees the sky from the place of {name}"
+    return flags.with_antennas(reasons != "", reasons)
+
+
+def _odd(own: OwnGains, live: Array) -> Array:
+    """(antenna,) bool. An exact sky leaves so little that a misplaced antenna must stand out."""
+    return np.asarray(beyond_chance(own.antenna_excess - own.antenna_model, live) > 0)

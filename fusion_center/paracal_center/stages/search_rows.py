@@ -1,0 +1,47 @@
+"""The few rows on which the sky is looked for."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from paracal_center.fit.band import FEW_ROWS, has_many_rows, spread
+from paracal_center.fit.session import Session
+from paracal_center.flagging.before_fit import INTERFERENCE, typical_rows
+from paracal_common.arrays import Array
+
+# Rows with this many times the correlated power of the quietest quarter may hold interference.
+_LOUDER = 5.0
+_QUIETEST = 0.25
+
+
+Found = TypeVar("Found")
+
+
+def on_typical_rows(session: Session, search: Callable[[Session], tuple[Found, bool]]) -> Found:
+    """Run `search` on typical rows; and if it finds no sky there, on the quiet ones.
+
+    `search` returns what it found, and whether that is the sky.
+    """
+    session.progress.stage = "search"
+    band, coherence, usable = session.band, session.opened.coherence, session.used
+    n_samples = band.problem.n_samples[band.rows]
+    found, succeeded = _on(session, typical_rows(session.opened, n_samples, usable), search)
+    # Interference in half the rows or more passes for typical.
+    loud = coherence > _LOUDER * np.quantile(coherence[usable], _QUIETEST, method="lower")
+    if not succeeded and np.any(usable & loud):
+        quieter, succeeded = _on(
+            session, typical_rows(session.opened, n_samples, usable & ~loud), search
+        )
+        if succeeded:
+            session.set_flags(session.flags.with_rows(loud, INTERFERENCE))
+            return quieter
+    return found
+
+
+def _on(session: Session, chosen: Array, search: Callable[[Session], Found]) -> Found:
+    rows = spread(np.flatnonzero(chosen), FEW_ROWS)
+    if len(rows) == session.n_rows and not has_many_rows(len(session.used)):
+        return search(session)
+    with session.narrowed(rows) as few:
+        return search(few)

@@ -1,0 +1,31 @@
+"""What the checks of a solution say."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Findings:
+    reasons: tuple[str, ...] = ()
+    """Why the solution should not be trusted."""
+    notes: tuple[str, ...] = ()
+    """What the operator should know, whatever the verdict."""
+    displacement: float = 0.0
+    """How far the sky may lie from where the model has it, in direction cosines on each axis."""
+    disagreement_rad: float = 0.0
+    """RMS phase by which another sound reading of the data differs."""
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(
+            self.reasons + other.reasons,
+            self.notes + other.notes,
+            max(self.displacement, other.displacement),
+            max(self.disagreement_rad, other.disagreement_rad),
+        )
+
+
+def poor(reason: str) -> Findings:
+    return Findings(reasons=(reason,))
+
+
+def noted(note: str) -> Findings:
+    return Findings(notes=(note,))
