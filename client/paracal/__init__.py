@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from paracal._calibrate import calibrate as calibrate
     from paracal._client import Client as Client
+    from paracal._compare.command import compare as compare
     from paracal._export.caltable import export_caltable as export_caltable
     from paracal._export.h5parm import export_h5parm as export_h5parm
     from paracal._export.trust import ExportWarning as ExportWarning
@@ -40,6 +41,7 @@ _EXPORTS = {
     "Site": "paracal_common.model.listing",
     "Solution": "paracal_common.solution.whole",
     "calibrate": "paracal._calibrate",
+    "compare": "paracal._compare.command",
     "export_calfits": "paracal._export.uvcal",
     "export_calh5": "paracal._export.uvcal",
     "export_caltable": "paracal._export.caltable",

@@ -180,6 +180,8 @@ def _header(solution: Solution, receiver: Receiver, used: Array, remarks: list[s
         # With this key the station checks that the table is its own.
         "Observation.AntennaSet": station.antenna_set,
         "Observation.Band": "{:.0f}_{:.0f}".format(*receiver.passband_hz / 1e6),
+        # Only the low band has a choice of clock, and the station's own header has no key for it.
+        "Observation.Clock": "160" if receiver.field == "LBA" and receiver.clock_mhz == 160 else "",
         "Observation.Source": ", ".join(sources.name[index] for index in seen),
         "Observation.Date": utc(start, "%Y%m%d%H%M"),
         "Calibration.Version": "0",

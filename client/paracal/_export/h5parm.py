@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from paracal._export.gains import on_listed_antennas, series_of
-from paracal._export.trust import trusted_slots, warn_caller
+from paracal._export.trust import distrusted, trusted_slots, warn_caller
 from paracal._export.xy_phase import turn_for_series
 from paracal._files import FileName
 from paracal._solutions import UNIX_EPOCH_MJD_S, earth_positions, name_of, open_solution
@@ -57,6 +57,7 @@ def export_h5parm(
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
         solset.attrs["paracal_version"] = np.bytes_(solution.paracal_version)
         solset.attrs["paracal_verdict"] = np.bytes_(solution.verdict)
+        solset.attrs["paracal_trusted"] = np.bytes_("no" if distrusted(remarks) else "yes")
         if station.rcu is not None:
             solset.attrs["paracal_rcu"] = station.rcu
         _write_tables(solset, axes["ant"], earth_positions(station))

@@ -1,11 +1,15 @@
 """Which slots an export uses, and what it must say of them."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.solution.whole import Solution, index_ranges
+
+DO_NOT_TRUST = "DO NOT TRUST"
+"""How the warning on poor gains starts."""
 
 
 class ExportWarning(UserWarning):
@@ -23,7 +27,7 @@ def trusted_slots(solution: Solution, keep_poor: bool) -> tuple[Array, list[str]
         poor = bool(solution.job_reasons) or bool((used & ~good).any())
     if poor:
         remarks.append(
-            "DO NOT TRUST THIS EXPORT: it holds a solution whose verdict is POOR.\n"
+            f"{DO_NOT_TRUST} THIS EXPORT: it holds a solution whose verdict is POOR.\n"
             + "\n".join(f"  {reason}" for reason in solution.reasons)
         )
     if combined:
@@ -42,6 +46,10 @@ def trusted_slots(solution: Solution, keep_poor: bool) -> tuple[Array, list[str]
             "what the input files hold."
         )
     return used, remarks
+
+
+def distrusted(remarks: Iterable[str]) -> bool:
+    return any(remark.startswith(DO_NOT_TRUST) for remark in remarks)
 
 
 def warn_caller(remarks: list[str]) -> None:

@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from markupsafe import Markup
 
 from paracal._files import FileName
 from paracal._report import figures, tables
 from paracal._report.drawing import report_style
 from paracal._report.gain_figure import gain_figure
+from paracal._report.html import write_page
 from paracal._report.layout import station_maps
 from paracal._report.sky_figure import is_coarse, sky_figure
 from paracal._report.view import SlotView, counted, megahertz, percent
@@ -20,8 +19,6 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
 from paracal_common.solution.whole import Solution, index_ranges
-from paracal_common.system.atomic import atomic_output
-from paracal_common.system.printable import printable
 
 _MOST_IMAGED_SLOTS = 3
 _MOST_POOR_SLOTS = 2
@@ -42,28 +39,16 @@ def write_report(
             raise InputError(
                 f"The solution has no time slot {time}. Choose from {index_ranges(range(n_times))}."
             )
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("paracal._report"),
-        autoescape=True,
-        finalize=_as_text,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     with report_style():
-        page = templates.get_template("page.html").render(
+        write_page(
+            "page.html",
+            Path(path),
             solution=solution,
             **_overview(solution),
             details=[_time_slot(solution, time) for time in chosen],
             run=tables.run_facts(solution),
             options=tables.option_facts(solution),
         )
-    with atomic_output(Path(path)) as scratch:
-        scratch.write_text(page, encoding="utf-8")
-
-
-def _as_text(value: Any) -> Any:
-    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
 
 def _choose_slots(solution: Solution) -> list[int]:

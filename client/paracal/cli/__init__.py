@@ -24,6 +24,7 @@ COMMANDS = {
     "inspect": "Say what a file holds and which calibrators are up.",
     "export": "Write a solution as a CalTable, H5parm, calh5 or calfits.",
     "report": "Write a solution's HTML report.",
+    "compare": "Say what changed between two solutions, CalTables or H5parms.",
     "demo": "Calibrate the paper's scenario over gRPC.",
     "simulate": "Write a simulated observation and its truth.",
     "bound": "Compute Cramér-Rao bounds.",
@@ -53,7 +54,8 @@ def _root(
 ) -> None:
     """Whole-band calibration of LOFAR, SKA-Low and NenuFAR stations.
 
-    Exit status: 0 done, 1 could not finish, 2 bad input or usage, 3 solved but not to be trusted.
+    Exit status: 0 done, 1 could not finish, 2 bad input or usage, 3 solved but not to be trusted
+    (for compare: a change that matters).
     """
 
 

@@ -1,0 +1,1 @@
+"""Internal: what changed between two sets of gains."""
