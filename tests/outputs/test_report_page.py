@@ -1,4 +1,7 @@
 import base64
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -6,19 +9,25 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from outputs.made_solutions import (
+    START_UNIX_S,
     assemble,
     fitted_sources,
     lofar_station,
     random_gains,
     slot_result,
     solution_of,
+    with_combined,
 )
 
 import paracal
 from paracal._report.page import _choose_slots
+from paracal._report.timeline import _against
 from paracal._report.view import SlotView, measured
 from paracal.cli import main
+from paracal.simulation import simulate
+from paracal_common.inputs.readers.observation_file import write_observation
 from paracal_common.options import Options
+from paracal_common.solution.combined import Change
 
 
 class Page(HTMLParser):
@@ -53,6 +62,10 @@ def report(tmp_path):
     return make
 
 
+def strip(page):
+    return [(a["class"], int(a["x"]), int(a["width"])) for tag, a in page.tags if tag == "rect"]
+
+
 def one_polarisation(rows, n_antennas=5, job=None, **station):
     station = lofar_station(n_antennas, polarisations=("X",), rcu=None, **station)
     return assemble([[row] for row in rows], station, **job or {})
@@ -74,18 +87,21 @@ def test_the_page_is_whole_and_shows_errors_flags_and_weak_sources(report):
     for words in (
         "Verdict: good",
         "1 of 5|antennas flagged",
-        "dead|A3|",
+        "dead|A3 X|",
         "interference (1)|39.45 MHz",
         "A4: 200.00 ± 0.25 ns",
         "0.800 ± 0.012|12.5 ± 1.1|-2.0 ± 1.5|",
         "|weak 1|",
         "0.0512 ± 0.0034",
         "Reference antenna|A0|",
-        "1% (0.41° in phase), 1.5 × thermal",
+        "0.41°|typical phase error|99.99%|beamforming efficiency|✓ Verdict",
+        "1%, 1.5 × thermal",
     ):
         assert words in page.text
     sky, gains, shifts, convergence = page.figures.values()
-    assert sky.count("Cas A") == 2 and f"After: peak {result.images.after.max():.2g}" in sky
+    assert (
+        sky.count("Cas A") == 2 and f"Calibrated data: peak {result.images.after.max():.2g}" in sky
+    )
     assert {"Frequency (MHz)", "interpolated"} <= set(gains)
     assert "Cyg A" in shifts and "Cas A" not in shifts
     assert {"primal", "gain"} <= set(convergence)
@@ -124,13 +140,96 @@ def test_hundreds_of_slots_get_an_overview_and_a_few_details(report):
     assert "Verdict: poor" in page.text
     assert "Time slots 100-102: The agent was lost." in page.text
     assert "297 of 300|time slots good" in page.text
-    assert [(a["x"], a["width"]) for tag, a in page.tags if tag == "rect"] == [("100", "3")]
+    assert strip(page) == [("good", 0, 100), ("good", 103, 197), ("poor", 100, 3)]
     assert [name for name in page.values("id") if "slot" in name] == [
         "slot-0",
         "slot-100",
         "slot-102",
     ]
     assert "Antenna index" in page.figures["Amplitude, phase and error of the gains"]
+
+
+def test_sources_are_seen_by_their_errors_and_antennas_flagged_in_either_hand(report):
+    sources = replace(
+        fitted_sources(("Cas A", "Tau A", "Galaxy"), weak=0),
+        direction_lm=np.array([[0.2, 0.1], [-0.4, 0.5], [0, 0]]),
+        directional_gain=np.array([1, 0.018, 0.9]),
+        directional_gain_sigma=np.array([0, 0.037, 0.03]),
+        significance=np.array([90, 7, 50]),
+    )
+    x, y = random_gains((2, 6, 5))
+    x[:, 1] = y[:, 3] = y[2:4, 4] = np.nan
+    first = slot_result(x, side=8, sources=sources, residuals={})
+    images = replace(first.images, model=first.images.before, residual=-np.ones((8, 8)))
+    faults = ("", "", "polarity reversed", "X and Y exchanged", "")
+    second = slot_result(y, sources=sources, residuals={}, antenna_faults=faults)
+    solution = assemble([[replace(first, images=images), second]])
+    xy = {"xy_phase_rad": np.full((1, 6), -0.384), "xy_phase_sigma_rad": np.full((1, 6), 0.05)}
+    page = report(replace(solution, extras=xy))
+    top = page.text.partition("Time slot 0")[0]
+    for words in (
+        "2 of 5|antennas flagged",
+        "polarity reversed|A2 Y (RCU 5)|X and Y exchanged|A3 Y (RCU 7)|",
+        "no solution in subbands at 39.45–39.65 MHz|A4 Y (RCU 9)|",
+        "-22.0 ± 2.9° at 39.65 MHz",
+    ):
+        assert words in top
+    assert "|not seen|Galaxy|whole sky|0.900 ± 0.030|–|–|30 σ|" in page.text
+    assert "|7 σ" not in page.text
+    sky = page.figures["Images of the sky"]
+    assert [text.partition(":")[0] for text in sky if "peak" in text][2:] == ["Model", "Residual"]
+    assert "Residual: peak 1" in sky and "Cas A" in sky and "Galaxy" not in sky
+    assert "X-Y phase (°)" in page.figures["The X-Y phase"]
+
+
+def test_a_day_of_a_thousand_slots_leads_with_the_combined_gains(report, tmp_path):
+    gain = random_gains((1, 96))
+    late = gain * np.where(np.arange(96) // 4 == 2, np.exp(-1.7j), 1)
+    rows = [slot_result(each, residuals={}) for each in (gain, late)]
+    poor = replace(rows[1], verdict="poor", reasons=("Faint.",))
+    times = START_UNIX_S + 60.0 * np.r_[:500, 600:1100][:, None]
+    solution = with_combined(
+        one_polarisation([rows[0]] * 500 + [rows[1]] * 499 + [poor], 96, {"time_unix_s": times}),
+        late[None],
+        changes=(Change(0, 8, "slip", 499, 500, 5e-9, -1.7, 1.0),),
+        offset_enu_m=np.where(np.arange(96)[:, None] == 7, [0.5, 0, 0], np.nan),
+        offset_sigma_m=np.full((96, 3), 0.02),
+    )
+    page = report(replace(solution, inputs=("a-name-of-some-length_xst.dat",) * 400_000))
+    in_order = (
+        "0.2°|typical phase error",
+        "Verdict: good",
+        "A8 X|slip|11 Jan 15:39:42 (slot 499)|11 Jan 17:20:42 (slot 500)|+5.0|-97.4|+0.0|",
+        "A7|0.500 ± 0.020|",
+        "Combined gains|",
+        "Time against antenna",
+        "Time slot 0",
+    )
+    places = [page.text.index(words) for words in in_order]
+    assert places == sorted(places)
+    assert strip(page) == [("good", 0, 500), ("good", 600, 499), ("poor", 1099, 1)]
+    assert (tmp_path / "report.html").stat().st_size < 2e6
+    expected = np.where(np.arange(96) // 4 == 2, np.degrees(1.7), 0)
+    np.testing.assert_allclose(_against(solution, 0, late[None])[0], expected, atol=1e-6)
+
+
+def test_accented_names_are_printed_in_an_ascii_locale(tmp_path):
+    observation = simulate().observation
+    write_observation(tmp_path / "in.h5", observation)
+    (tmp_path / "antennas.txt").write_text(
+        "name E N U\n"
+        + "".join(f"Réc{i} {e} {n} {u}\n" for i, (e, n, u) in enumerate(observation.antenna_enu_m)),
+        encoding="utf-8",
+    )
+    command = ["calibrate", "in.h5", "--antennas", "antennas.txt", "-o", "s.h5"]
+    done = subprocess.run(
+        [sys.executable, "-m", "paracal", *command],
+        cwd=tmp_path,
+        env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
+        capture_output=True,
+        timeout=300,
+    )
+    assert done.returncode == 0 and rb"antenna R\xe9c" in done.stdout
 
 
 def test_details_favour_slots_with_images_and_include_both_verdicts():

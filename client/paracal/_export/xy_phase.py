@@ -24,8 +24,8 @@ def turn_for_series(name: str, solution: Solution, used: Array, remarks: list[st
     if combined := solution.combined:
         gain = usable_gains(combined.gain, combined.flag)
         return turn_for_set(name, solution, used, gain, remarks)[None]
-    phase, sigma = _of_slots(name, solution, used)
-    needed = ~solution.flag[:, 1].all(axis=-1) & used[:, [1]]
+    phase, sigma = _as_stored(solution, used)
+    needed = ~solution.flag[:, -1].all(axis=-1) & used[:, [-1]]
     return _checked(name, phase, sigma, needed, remarks)
 
 
@@ -33,29 +33,34 @@ def turn_for_set(
     name: str, solution: Solution, used: Array, gain: Array, remarks: list[str]
 ) -> Array:
     """Return the (subband,) turn that goes with the (pol, subband, antenna) `gains.one_set`."""
-    combined = solution.combined
-    if combined and np.isfinite(combined.xy_phase_rad).any():
-        phase, sigma = combined.xy_phase_rad, combined.xy_phase_sigma_rad
-    else:
-        phase, sigma = _of_slots(name, solution, used)
-        for time in np.flatnonzero(np.isfinite(phase).any(axis=1)):
-            # A slot's phase holds between its own reference antennas, which may not be the set's.
-            ratio = usable_gains(solution.gain[time], solution.flag[time]) * gain.conj()
-            with np.errstate(invalid="ignore"):
-                x, y = np.nansum(ratio / abs(ratio), axis=-1)
-            phase[time] += np.where(x * y == 0, np.nan, np.angle(y * x.conj()))
-        phase, sigma = _mean_over_slots(phase, sigma)
-    needed = np.isfinite(gain[1]).any(axis=-1)
+    phase, sigma = phase_of_set(solution, used, gain)
+    needed = np.isfinite(gain[-1]).any(axis=-1)
     return np.asarray(_checked(name, phase[None], sigma[None], needed[None], remarks)[0])
 
 
-def _of_slots(name: str, solution: Solution, used: Array) -> tuple[Array, Array]:
+def phase_of_set(solution: Solution, used: Array, gain: Array) -> tuple[Array, Array]:
+    """Return the (subband,) phase for these gains and its error; NaN where it is not measured."""
+    combined = solution.combined
+    if combined and np.isfinite(combined.xy_phase_rad).any():
+        return combined.xy_phase_rad, combined.xy_phase_sigma_rad
+    return _mean_over_slots(*phases_of_slots(solution, used, gain))
+
+
+def phases_of_slots(solution: Solution, used: Array, gain: Array) -> tuple[Array, Array]:
+    """Return (time, subband) phases and errors, referred from each slot's gains to these."""
+    phase, sigma = _as_stored(solution, used)
+    for time in np.flatnonzero(np.isfinite(phase).any(axis=1)):
+        ratio = usable_gains(solution.gain[time], solution.flag[time]) * gain.conj()
+        x, y = np.nansum(np.exp(1j * np.angle(ratio)), axis=-1)
+        phase[time] += np.where(x * y == 0, np.nan, np.angle(y * x.conj()))
+    return phase, sigma
+
+
+def _as_stored(solution: Solution, used: Array) -> tuple[Array, Array]:
     """Return new (time, subband) phases and errors, NaN unless both polarisations are used."""
-    extras = solution.extras
-    if "xy_phase_rad" not in extras or used.shape[1] < 2:
-        raise _not_measured(name)
-    phase = np.where(used.all(axis=1, keepdims=True), extras["xy_phase_rad"], np.nan)
-    sigma = np.where(np.isfinite(phase), extras.get("xy_phase_sigma_rad", np.nan), np.nan)
+    both = np.broadcast_to(used.sum(axis=1, keepdims=True) == 2, solution.time_unix_s.shape)
+    phase = np.where(both, solution.extras.get("xy_phase_rad", np.nan), np.nan)
+    sigma = np.where(np.isfinite(phase), solution.extras.get("xy_phase_sigma_rad", np.nan), np.nan)
     return phase, sigma
 
 
@@ -76,7 +81,11 @@ def _mean_over_slots(phase: Array, sigma: Array) -> tuple[Array, Array]:
 def _checked(name: str, phase: Array, sigma: Array, needed: Array, remarks: list[str]) -> Array:
     known = np.isfinite(phase)
     if not (known & needed).any():
-        raise _not_measured(name)
+        raise InputError(
+            f"{name} holds no X-Y phase for these gains: it is measured only from inputs with "
+            "cross-hands, where both polarisations are solved and the sky model shows in them. "
+            "Export without --xy-phase."
+        )
     if (missing := needed & ~known).any():
         times, subbands = (index_ranges(np.flatnonzero(missing.any(axis))) for axis in (1, 0))
         slots = f" of time slots {times}" if len(phase) > 1 else ""
@@ -92,11 +101,3 @@ def _checked(name: str, phase: Array, sigma: Array, needed: Array, remarks: list
             "cross-hands there."
         )
     return np.where(known, phase, 0.0)
-
-
-def _not_measured(name: str) -> InputError:
-    return InputError(
-        f"{name} holds no X-Y phase for these gains: it is measured only from inputs with "
-        "cross-hands, where both polarisations are solved and the sky model shows in them. "
-        "Export without --xy-phase."
-    )

@@ -13,7 +13,7 @@ PHASE_COLOURS = colormaps["RdBu_r"].with_extremes(bad=BLANK)
 _CELLS = 1500
 """About the pixels across a figure."""
 _PHASE_REACHES_DEG = (5, 10, 20, 45, 90, 180)
-_GAP_STEPS = 1.5
+GAP_STEPS = 1.5
 """A step this many times the usual one is a gap, which stays empty."""
 
 
@@ -52,4 +52,4 @@ def _cells(centres: Array) -> tuple[Array, tuple[float, float]]:
     even = np.allclose(steps, step)
     cells = centres if even else low + (np.arange(_CELLS) + 0.5) * (high - low) / _CELLS
     shown = np.searchsorted((centres[1:] + centres[:-1]) / 2, cells)
-    return np.where(abs(centres[shown] - cells) <= _GAP_STEPS * half, shown, -1), (low, high)
+    return np.where(abs(centres[shown] - cells) <= GAP_STEPS * half, shown, -1), (low, high)

@@ -73,13 +73,14 @@ def _map(
     for index, name in enumerate(solution.station.antenna_names):
         flagged, fault = view.flagged[index], solution.antenna_faults[view.at][index]
         colour = to_hex(shades[index]) if np.isfinite(values[index]) else "#ffffff"
+        words = ("" if flagged else texts[index], fault)
         dots.append(
             Dot(
                 x=round(points[index, 0], 1),
                 y=round(points[index, 1], 1),
                 colour=None if flagged else colour,
                 reference=index == solution.slots.reference_antenna[view.at],
-                tip=f"{name}: {(fault or 'flagged') if flagged else texts[index]}",
+                tip=f"{name}: {'; '.join(filter(None, words)) or 'flagged'}",
             )
         )
     radius = round(float(np.clip(0.45 * np.median(spacing), 3, 7)), 1)

@@ -1,19 +1,23 @@
 """Choose what the report shows, and fill in its templates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from paracal._export.gains import one_set
+from paracal._export.trust import trusted_slots
 from paracal._files import FileName
-from paracal._report import figures, tables
+from paracal._report import figures, findings, tables
 from paracal._report.drawing import report_style
 from paracal._report.gain_figure import gain_figure
 from paracal._report.html import write_page
 from paracal._report.layout import station_maps
-from paracal._report.sky_figure import is_coarse, sky_figure
-from paracal._report.view import SlotView, counted, megahertz, percent
+from paracal._report.sky_figure import sky_caption, sky_figure
+from paracal._report.timeline import Timeline
+from paracal._report.view import SlotView, combined_views, counted, megahertz, percent
+from paracal._report.xy_figure import xy_phase
 from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
@@ -45,6 +49,7 @@ def write_report(
             Path(path),
             solution=solution,
             **_overview(solution),
+            combined=_combined(solution),
             details=[_time_slot(solution, time) for time in chosen],
             run=tables.run_facts(solution),
             options=tables.option_facts(solution),
@@ -69,49 +74,84 @@ def _spread(among: Array, most: int) -> list[int]:
 
 def _overview(solution: Solution) -> dict[str, Any]:
     n_times, _, n_subbands, n_antennas = solution.gain.shape
-    station, good = solution.station, solution.slots.verdict == "good"
-    errors, flagged = np.empty(good.shape), np.empty(good.shape)
-    for time, pol in np.ndindex(good.shape):
-        view = SlotView(solution, (time, pol))
-        errors[time, pol], flagged[time, pol] = view.typical_error, view.flagged.sum()
-    times = solution.time_unix_s
-    period = dict.fromkeys(utc(ends.reduce(times, axis=None)) for ends in (np.fmin, np.fmax))
-    subtitle = [
-        station.antenna_set,
-        station.rcu_mode and f"mode {station.rcu_mode}",
-        f"{counted(n_subbands, 'subband')}, {megahertz(solution.frequency_hz)}",
-        " to ".join(period),
-    ]
-
-    def typical(values: Array) -> float:
-        """The median over the good slots, or over all if none is good."""
-        return float(median(values[good if good.any() else ~good].astype(float), axis=0)[0])
-
-    def span(counts: Array) -> str:
-        counts = counts[good if good.any() else ~good]
-        return "–".join(dict.fromkeys(f"{end:.0f}" for end in (counts.min(), counts.max())))
-
-    left_out = solution.interpolated | solution.flag.all(axis=-1)
+    good, combined = solution.slots.verdict == "good", solution.combined
+    used = trusted_slots(solution, keep_poor=False)[0]
+    errors_deg, flagged = np.empty(good.shape), np.empty((*good.shape, n_antennas), bool)
+    for view in _views(solution, np.ones(good.shape, bool)):
+        errors_deg[view.at], flagged[view.at] = view.phase_error_deg, view.flagged
+    # The run's figures are the combined gains', or else those of the slots that an export uses.
+    leading = combined_views(solution, combined) if combined else None
+    left_out = (solution.interpolated | solution.flag.all(axis=-1)).sum(axis=-1)[used]
+    if combined and leading:
+        phase_error_deg = _typical(np.array([view.phase_error_deg for view in leading]))
+        n_flagged = np.any([view.flagged for view in leading], axis=0).sum(keepdims=True)
+        left_out = (combined.interpolated | combined.flag.all(axis=-1)).sum(axis=-1)
+    else:
+        phase_error_deg = _typical(errors_deg[used])
+        counting = used & ~flagged.all(axis=-1) if not flagged.all() else used
+        n_flagged = (flagged & counting[..., None]).any(axis=1).sum(axis=-1)[counting.any(axis=1)]
     weak = (solution.sources.present & ~solution.sources.listed).sum(axis=-1)
+    gain = one_set(solution, used).gain
+    day = None
+    if n_times > 1:
+        timeline = Timeline(solution)
+        day = timeline.strips() | {
+            "antennas": timeline.antenna_figure(gain),
+            "history": timeline.history_figure(errors_deg, flagged.sum(axis=-1)),
+        }
     return {
-        "subtitle": [part for part in subtitle if part],
+        "subtitle": _subtitle(solution),
+        "precision": tables.precision_facts(phase_error_deg),
         "tiles": {
             "time slots good": f"{good.all(axis=1).sum():,} of {n_times:,}",
-            "median gain error": percent(typical(errors)),
-            "power explained": percent(typical(solution.slots.explained_power)),
-            "antennas flagged": f"{span(flagged)} of {n_antennas}",
-            "subbands left out": f"{span(left_out.sum(axis=-1))} of {n_subbands}",
-            "weak sources fitted": span(weak),
+            "power explained": percent(_typical(solution.slots.explained_power[used])),
+            "antennas flagged": f"{_span(n_flagged)} of {n_antennas}",
+            "subbands left out": f"{_span(left_out)} of {n_subbands}",
+            "weak sources fitted": _span(weak[used]),
         },
-        "poor_runs": [_poor_runs(~column) for column in good.T],
-        "history": figures.history_figure(solution, errors, flagged) if n_times > 1 else None,
+        "faults": findings.faults(solution.station, leading or _views(solution, used)),
+        "xy_phase": xy_phase(solution, used, gain),
+        "day": day,
     }
 
 
-def _poor_runs(poor: Array) -> list[tuple[int, int, str]]:
-    """Return the start, length and name of each stretch of poor time slots."""
-    edges = np.flatnonzero(np.diff(poor, prepend=False, append=False)).reshape(-1, 2)
-    return [(start, end - start, index_ranges(range(start, end))) for start, end in edges.tolist()]
+def _views(solution: Solution, chosen: Array) -> Iterator[SlotView]:
+    """One at a time, since each keeps a copy of its gains."""
+    return (SlotView(solution, (time, pol)) for time, pol in np.argwhere(chosen).tolist())
+
+
+def _subtitle(solution: Solution) -> list[str]:
+    station, times = solution.station, solution.time_unix_s
+    period = dict.fromkeys(utc(ends.reduce(times, axis=None)) for ends in (np.fmin, np.fmax))
+    parts = [
+        station.antenna_set,
+        station.rcu_mode and f"mode {station.rcu_mode}",
+        f"{counted(len(solution.frequency_hz), 'subband')}, {megahertz(solution.frequency_hz)}",
+        " to ".join(period),
+    ]
+    return [str(part) for part in parts if part]
+
+
+def _typical(values: Array) -> float:
+    return float(median(values, axis=0)[0])
+
+
+def _span(counts: Array) -> str:
+    return "–".join(dict.fromkeys(f"{end:.0f}" for end in (counts.min(), counts.max())))
+
+
+def _combined(solution: Solution) -> dict[str, Any] | None:
+    if (combined := solution.combined) is None:
+        return None
+    verdict = "poor" if combined.reasons else "good"
+    return {
+        "changes": findings.change_table(solution, combined),
+        "offsets": findings.offset_table(solution, combined),
+        "polarisations": [
+            _gains(view) | {"verdict": verdict, "facts": tables.combined_facts(view, combined)}
+            for view in combined_views(solution, combined)
+        ],
+    }
 
 
 def _time_slot(solution: Solution, time: int) -> dict[str, Any]:
@@ -125,30 +165,36 @@ def _time_slot(solution: Solution, time: int) -> dict[str, Any]:
 
 
 def _polarisation(view: SlotView) -> dict[str, Any]:
-    solution, at = view.solution, view.at
-    images = solution.slots.images[at]
-    parts = {
-        "name": solution.station.polarisations[at[1]],
-        "verdict": solution.slots.verdict[at],
-        "reasons": solution.slots.reasons[at],
-        "notes": solution.slots.notes[at],
+    slots, at = view.solution.slots, view.at
+    parts = _gains(view) | {
+        "verdict": slots.verdict[at],
+        "reasons": slots.reasons[at],
+        "notes": slots.notes[at],
         "facts": tables.slot_facts(view),
-        "solved": len(view.solved) > 0,
         "sky": sky_figure(view),
-        "sky_is_coarse": is_coarse(view),
-        "sky_frequency": images and megahertz(np.array([images.frequency_hz])),
+        "sky_caption": sky_caption(view),
         "convergence": figures.convergence_figure(view),
     }
     if len(view.solved):
         parts |= {
-            "gains": gain_figure(view),
-            "maps": station_maps(view),
-            "antenna_faults": tables.antenna_faults(view),
-            "subband_faults": tables.subband_faults(view),
-            "antennas": tables.antenna_table(view),
-            "middle": megahertz(solution.frequency_hz[[view.middle]]),
             "calibrators": tables.source_table(view, listed=True),
             "weak_sources": tables.source_table(view, listed=False),
             "shifts": figures.shift_figure(view),
         }
     return parts
+
+
+def _gains(view: SlotView) -> dict[str, Any]:
+    """Return what a slot and the combined gains both show."""
+    station = view.solution.station
+    parts = {"name": station.polarisations[view.at[1]], "solved": len(view.solved) > 0}
+    if not len(view.solved):
+        return parts
+    return parts | {
+        "gains": gain_figure(view),
+        "maps": station_maps(view),
+        "antenna_faults": findings.faults(station, [view]),
+        "subband_faults": tables.subband_faults(view),
+        "antennas": tables.antenna_table(view),
+        "middle": megahertz(view.solution.frequency_hz[[view.middle]]),
+    }

@@ -5,7 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paracal._report.view import ABSENT, SlotView, counted, measured, megahertz, percent
+from paracal._report.view import (
+    ABSENT,
+    SEEN_SIGMA,
+    SlotView,
+    counted,
+    degrees,
+    is_map,
+    measured,
+    megahertz,
+    percent,
+    seen_at,
+)
+from paracal_common.model.listing import Station
+from paracal_common.solution.combined import Combined
+from paracal_common.solution.precision import beamforming_efficiency
 from paracal_common.solution.whole import Solution
 
 
@@ -20,11 +34,9 @@ def slot_facts(view: SlotView) -> dict[str, str]:
         return {}
     terms, reference = slots.terms[at], slots.reference_antenna[at]
     error = percent(view.typical_error)
-    if np.isfinite(view.typical_error):
-        error += f" ({np.degrees(view.typical_error / np.sqrt(2)):.2g}° in phase)"
     if slots.error_inflation[at] >= 1.05:
         error += f", {slots.error_inflation[at]:.1f} × thermal"
-    facts = {
+    facts = precision_facts(view.phase_error_deg) | {
         "Median gain error": error,
         "Explained power": percent(slots.explained_power[at]),
         "Gain model": slots.gain_model[at] + (f", {counted(terms, 'term')}" if terms else ""),
@@ -38,13 +50,23 @@ def slot_facts(view: SlotView) -> dict[str, str]:
     return facts
 
 
-def antenna_faults(view: SlotView) -> dict[str, str]:
-    """Return the flagged antennas for each cause."""
-    groups = defaultdict(list)
-    for index in np.flatnonzero(view.flagged).tolist():
-        fault = view.solution.antenna_faults[view.at][index] or "no solution"
-        groups[fault].append(_antenna_name(view, index))
-    return {fault: ", ".join(names) for fault, names in groups.items()}
+def combined_facts(view: SlotView, combined: Combined) -> dict[str, str]:
+    pol = view.at[1]
+    reference = combined.reference_antenna[pol]
+    return precision_facts(view.phase_error_deg) | {
+        "Time slots used": f"{combined.used[:, pol].sum():,} of {len(combined.used):,}",
+        "Independent stretches of time": f"{combined.stretches[pol]}",
+        "Reference antenna": view.solution.station.antenna_names[reference] * int(reference >= 0),
+    }
+
+
+def precision_facts(phase_error_deg: float) -> dict[str, str]:
+    if not np.isfinite(phase_error_deg):
+        return {}
+    return {
+        "Typical phase error": degrees(phase_error_deg),
+        "Beamforming efficiency": f"{beamforming_efficiency(phase_error_deg):.2%}",
+    }
 
 
 def subband_faults(view: SlotView) -> dict[str, str]:
@@ -70,33 +92,35 @@ def antenna_table(view: SlotView) -> Table:
     }
     if view.has_delays:
         columns["Delay (ns)"] = (view.delay_ns, 1e9 * solution.delay_sigma_s[at])
+    columns = {title: pair for title, pair in columns.items() if np.isfinite(pair[0]).any()}
     rows = [
-        [_antenna_name(view, index), *(measured(v[index], s[index]) for v, s in columns.values())]
+        [
+            input_name(solution.station, at[1], index),
+            *(measured(value[index], sigma[index]) for value, sigma in columns.values()),
+        ]
         for index in range(len(phase_deg))
     ]
-    return Table(["Antenna", *columns], rows)
+    return Table(["Input", *columns], rows)
 
 
-def _antenna_name(view: SlotView, index: int) -> str:
-    station = view.solution.station
-    name = station.antenna_names[index]
-    return name if station.rcu is None else f"{name} (RCU {station.rcu[view.at[1], index]})"
+def input_name(station: Station, pol: int, antenna: int) -> str:
+    name = f"{station.antenna_names[antenna]} {station.polarisations[pol]}"
+    return name if station.rcu is None else f"{name} (RCU {station.rcu[pol, antenna]})"
 
 
 def source_table(view: SlotView, listed: bool) -> Table:
     sources, at = view.solution.sources, view.at
-    rows = []
+    rows, significance, maps = [], seen_at(sources, at), is_map(sources, at)
     for index in np.flatnonzero(sources.present[at] & (sources.listed == listed)):
-        here = (*at, index)
+        here, point = (*at, index), not maps[index]
         shifts = zip(sources.shift_lm[here], sources.shift_sigma[here], strict=True)
-        significance = sources.significance[here]
         rows.append(
             [
                 sources.name[index],
-                "{:z.3f}, {:z.3f}".format(*sources.direction_lm[here]),
+                "{:z.3f}, {:z.3f}".format(*sources.direction_lm[here]) if point else "whole sky",
                 measured(sources.directional_gain[here], sources.directional_gain_sigma[here]),
-                *(measured(1e3 * v, 1e3 * s) if v or s else ABSENT for v, s in shifts),
-                f"{significance:z,.0f} σ" if np.isfinite(significance) else ABSENT,
+                *(measured(1e3 * v, 1e3 * s) if point and (v or s) else ABSENT for v, s in shifts),
+                _seen(significance[index]),
             ]
         )
     kind, strength = ("Calibrator", "Gain") if listed else ("Weak source", "Relative power")
@@ -104,6 +128,14 @@ def source_table(view: SlotView, listed: bool) -> Table:
     filled = [index for index in range(len(head)) if any(row[index] != ABSENT for row in rows)]
     head, *rows = ([row[index] for index in filled] for row in (head, *rows))
     return Table(head, rows)
+
+
+def _seen(significance: float) -> str:
+    if significance == np.inf:
+        return "reference"
+    if np.isnan(significance):
+        return ABSENT
+    return f"{significance:,.0f} σ" if significance >= SEEN_SIGMA else "not seen"
 
 
 def run_facts(solution: Solution) -> dict[str, str]:

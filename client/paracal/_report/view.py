@@ -1,17 +1,22 @@
 """One slot's gains in the form that a person reads them, and the way numbers are written."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from paracal._solutions import usable_gains
 from paracal_common.arrays import Array
 from paracal_common.medians import median
-from paracal_common.solution.whole import Solution
+from paracal_common.solution.combined import Combined
+from paracal_common.solution.precision import typical_phase_error_deg
+from paracal_common.solution.whole import Solution, Sources
 
 ABSENT = "–"
+SEEN_SIGMA = 3
+"""A source whose gain is under this many of its errors is not called seen."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,10 @@ class SlotView:
     def typical_error(self) -> float:
         return float(median(self.antenna_error, axis=0)[0])
 
+    @cached_property
+    def phase_error_deg(self) -> float:
+        return typical_phase_error_deg(self.gain, self.solution.gain_sigma[self.at])
+
     # A complex error falls half on the amplitude and half on the phase.
     @cached_property
     def amplitude_sigma(self) -> Array:
@@ -94,6 +103,44 @@ class SlotView:
     @property
     def middle(self) -> int:
         return int(self.fitted[len(self.fitted) // 2])
+
+
+def combined_views(solution: Solution, combined: Combined) -> list[SlotView]:
+    """Return the combined gains of each polarisation as a slot. They have no sources or noise."""
+    no_noise = np.broadcast_to(np.nan, combined.gain[None].shape)
+    as_slot = replace(
+        solution,
+        gain=combined.gain[None],
+        flag=combined.flag[None],
+        gain_sigma=combined.gain_sigma[None],
+        noise_power=no_noise,
+        noise_power_sigma=no_noise,
+        interpolated=combined.interpolated[None],
+        delay_s=combined.delay_s[None],
+        delay_sigma_s=np.full(combined.delay_s[None].shape, np.nan),
+        antenna_faults=combined.antenna_faults[None],
+        subband_faults=np.full(combined.interpolated[None].shape, "", object),
+        slots=replace(solution.slots, reference_antenna=combined.reference_antenna[None]),
+    )
+    return [SlotView(as_slot, (0, pol)) for pol in range(len(combined.gain))]
+
+
+def seen_at(sources: Sources, at: Any) -> Array:
+    """Return each source's gain over its stated error. The reference's is fixed, and infinite."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(sources.directional_gain[at] / sources.directional_gain_sigma[at])
+
+
+def is_map(sources: Sources, at: Any) -> Array:
+    """Return which source is the Galaxy's map, which has no direction."""
+    named = np.array([name == "Galaxy" for name in sources.name], bool)
+    return np.asarray(named & (sources.direction_lm[at] == 0).all(axis=-1))
+
+
+def degrees(value: float) -> str:
+    if not math.isfinite(value):
+        return ABSENT
+    return f"{value:.0f}°" if value >= 9.95 else f"{value:.2g}°"
 
 
 def measured(value: float, sigma: float) -> str:

@@ -6,6 +6,7 @@ Each module exposes `command`: a function with typer's annotations, or a `typer.
 import atexit
 import gc
 import importlib
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -102,6 +103,9 @@ def main(arguments: list[str] | None = None) -> None:
     if whole_process:
         # Threads return from NumPy every few microseconds, and would each wait 5 ms for their turn.
         sys.setswitchinterval(2e-4)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the locale cannot print is spelt out, as on standard error.
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         with _without_collecting() if whole_process else nullcontext():

@@ -58,11 +58,10 @@ def command(
     if as_json:
         print(json.dumps(summary, allow_nan=False))
     else:
-        encoding = sys.stdout.encoding or "utf-8"
         text = "\n".join(printable(line).rstrip() for line in _lines(summary))
-        if encoding.lower() == "ascii":
+        if sys.stdout.encoding == "ascii":
             text = text.replace("°", " deg").replace("–", "-")
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        print(text)
     raise typer.Exit(3 if summary["reasons"] else 0)
 
 
