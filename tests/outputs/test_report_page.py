@@ -94,7 +94,7 @@ def test_the_page_is_whole_and_shows_errors_flags_and_weak_sources(report):
         "|weak 1|",
         "0.0512 ± 0.0034",
         "Reference antenna|A0|",
-        "0.41°|typical phase error|99.99%|beamforming efficiency|✓ Verdict",
+        "0.41°|typical phase error|> 99.9%|beamforming efficiency|✓ Verdict",
         "1%, 1.5 × thermal",
     ):
         assert words in page.text
@@ -158,6 +158,7 @@ def test_sources_are_seen_by_their_errors_and_antennas_flagged_in_either_hand(re
         significance=np.array([90, 7, 50]),
     )
     x, y = random_gains((2, 6, 5))
+    x[:, 0] = y[:, 0] = 1
     x[:, 1] = y[:, 3] = y[2:4, 4] = np.nan
     first = slot_result(x, side=8, sources=sources, residuals={})
     images = replace(first.images, model=first.images.before, residual=-np.ones((8, 8)))

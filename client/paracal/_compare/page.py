@@ -78,5 +78,5 @@ def _against_frequency(found: Comparison) -> str:
     axes.set(title="Phase (°); grey where either table has none", xlabel=name)
     axes.set_ylabel("Frequency (MHz)")
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, steps=[1, 2, 4, 8, 10]))
-    figure.colorbar(drawn, pad=0.01)
+    figure.colorbar(drawn, pad=0.01, extend="both")
     return embed(figure)

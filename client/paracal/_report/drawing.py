@@ -62,9 +62,9 @@ def label(name: str) -> str:
     return (" " * text.startswith("_") + text).replace("$", r"\$")
 
 
-def embed(figure: Figure) -> str:
-    """Return the figure as an SVG data URL."""
+def embed(figure: Figure, dpi: int = 130) -> str:
+    """Return the figure as an SVG data URL. `dpi` is that of its images."""
     buffer = io.BytesIO()
     metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    figure.savefig(buffer, format="svg", dpi=130, metadata=metadata)
+    figure.savefig(buffer, format="svg", dpi=dpi, metadata=metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

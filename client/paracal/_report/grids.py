@@ -12,15 +12,17 @@ BLANK = "#9aa3ad"
 PHASE_COLOURS = colormaps["RdBu_r"].with_extremes(bad=BLANK)
 _CELLS = 1500
 """About the pixels across a figure."""
-_PHASE_REACHES_DEG = (5, 10, 20, 45, 90, 180)
+_PHASE_REACHES_DEG = (10, 20, 45, 90, 180)
+_REACH_MEDIANS = 10
+"""The scatter itself then stays pale."""
 GAP_STEPS = 1.5
 """A step this many times the usual one is a gap, which stays empty."""
 
 
 def phase_reach(degrees: Array) -> float:
-    """Return a colour scale's end that all but the rarest values stay within."""
+    """Return a colour scale's end, set by the usual scatter so that small changes show."""
     sizes = abs(degrees[np.isfinite(degrees)])
-    most = np.percentile(sizes, 99.5) if sizes.size else 0
+    most = _REACH_MEDIANS * np.median(sizes) if sizes.size else 0
     return next((reach for reach in _PHASE_REACHES_DEG if reach >= most), 180)
 
 

@@ -13,6 +13,8 @@ from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.solution.slot_result import SkyImages
 
 _MARK = "#7df9ff"
+_DPI = 64
+"""Nearly two dots to a pixel of the sky. More would only add to the page's size."""
 _LABEL_ROOM = (0.34, 0.13)
 """Width and height that a name needs, in half-widths of the image."""
 
@@ -68,7 +70,7 @@ def sky_figure(view: SlotView) -> str | None:
         if title != "Raw data":
             colour = "black" if residual else "white"
             axes.plot(*points[~sources.listed].T, "+", ms=4, color=colour, mew=0.6)
-    return embed(figure)
+    return embed(figure, _DPI)
 
 
 def _mark_calibrators(axes: Axes, view: SlotView, points: Array, colour: str, named: bool) -> None:

@@ -63,9 +63,10 @@ def combined_facts(view: SlotView, combined: Combined) -> dict[str, str]:
 def precision_facts(phase_error_deg: float) -> dict[str, str]:
     if not np.isfinite(phase_error_deg):
         return {}
+    efficiency = beamforming_efficiency(phase_error_deg)
     return {
         "Typical phase error": degrees(phase_error_deg),
-        "Beamforming efficiency": f"{beamforming_efficiency(phase_error_deg):.2%}",
+        "Beamforming efficiency": "> 99.9%" if efficiency > 0.999 else f"{efficiency:.1%}",
     }
 
 

@@ -3,9 +3,9 @@
 from datetime import UTC
 from typing import Any, NamedTuple
 
+import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, get_epoch
 from matplotlib.ticker import MaxNLocator
 
 from paracal._report.drawing import POOR, embed, label, panels
@@ -16,6 +16,8 @@ from paracal_common.arrays import Array
 from paracal_common.medians import median
 from paracal_common.solution.whole import Solution, index_ranges
 
+dates: Any = matplotlib.dates
+"""It has no type annotations."""
 _MANY_SLOTS = 100
 """Past this, marks are drawn smaller and the strip is not ruled."""
 
@@ -38,7 +40,7 @@ class Timeline:
         self.dated = all(self.ends) and bool(np.all(np.diff(time) > 0))
         self.x: Array = np.arange(len(time), dtype=float)
         if self.dated:
-            self.x = (time - np.datetime64(get_epoch(), "s").astype(int)) / 86400
+            self.x = dates.date2num(np.datetime64(0, "s")) + time / 86400
         else:
             self.ends = ["slot 0", f"slot {len(time) - 1}"]
         self.marker_size = 3.5 if len(time) <= _MANY_SLOTS else 1.5
@@ -48,12 +50,13 @@ class Timeline:
             axes.set_xlabel("Time slot")
             axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=True))
             return
-        dates: Any = AutoDateLocator
-        form: Any = ConciseDateFormatter
-        locator = dates(UTC, minticks=2, maxticks=most_ticks, interval_multiples=True)
+        locator = dates.AutoDateLocator(
+            UTC, minticks=2, maxticks=most_ticks, interval_multiples=True
+        )
         axes.xaxis.set_major_locator(locator)
-        seconds = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
-        axes.xaxis.set_major_formatter(form(locator, UTC, formats=seconds, show_offset=False))
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+        form = dates.ConciseDateFormatter(locator, UTC, formats=formats, show_offset=False)
+        axes.xaxis.set_major_formatter(form)
         axes.set_xlabel("UTC")
 
     def strips(self) -> dict[str, Any]:
@@ -75,7 +78,7 @@ class Timeline:
 
     def antenna_figure(self, gain: Array) -> str:
         """Draw each slot's phases against these (pol, subband, antenna) gains of the whole run."""
-        solution = self.solution
+        solution, gain = self.solution, _completed(self.solution, gain)
         degrees = np.array([_against(solution, time, gain) for time in range(len(self.x))])
         good = solution.slots.verdict == "good"
         reach = phase_reach(degrees[good] if good.any() else degrees)
@@ -86,7 +89,7 @@ class Timeline:
             axes.set(title=f"Polarisation {label(name)}", ylabel="Antenna index")
             axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 4, 8, 10]))
         self.name_axis(rows[-1], 12)
-        figure.colorbar(drawn, ax=rows, pad=0.01, aspect=40, label="Phase (°)")
+        figure.colorbar(drawn, ax=rows, pad=0.01, aspect=40, label="Phase (°)", extend="both")
         return embed(figure)
 
     def history_figure(self, errors_deg: Array, flagged: Array) -> str:
@@ -125,6 +128,16 @@ class Timeline:
         axes[2].set_ylim(np.array([-0.04, 1.08]) * max(flagged.max(), 1))
         axes[2].yaxis.set_major_locator(MaxNLocator(5, integer=True))
         return embed(figure)
+
+
+def _completed(solution: Solution, gain: Array) -> Array:
+    """Give an input that the run leaves unsolved its first gains, so that its failure shows."""
+    gain = gain.copy()
+    for time in np.flatnonzero((~solution.flag & np.isnan(gain)).any(axis=(1, 2, 3))):
+        own = usable_gains(solution.gain[time], solution.flag[time])
+        turn = np.angle(np.nansum(gain * own.conj(), axis=-1, keepdims=True))
+        gain = np.where(np.isnan(gain), own * np.exp(1j * turn), gain)
+    return gain
 
 
 def _against(solution: Solution, time: int, gain: Array) -> Array:
