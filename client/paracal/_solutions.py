@@ -44,6 +44,12 @@ def slot_times(solution: Solution) -> Array:
     return middle
 
 
+def hands(station: Station) -> str:
+    """Return X or Y for each polarisation. Other names, such as NenuFAR's, go by their order."""
+    names = station.polarisations
+    return "".join(names) if set(names) <= {"X", "Y"} else "XY"[: len(names)]
+
+
 def earth_positions(station: Station) -> Array:
     """Return Earth-fixed positions of all the antennas that the input lists.
 

@@ -143,6 +143,12 @@ def test_a_solution_equals_its_exports_and_shows_a_slip_against_each(tmp_path, e
             assert named(paracal.compare(old, other)) == {"slipped": list(range(40, 48))}
 
 
+def test_polarisations_of_other_names_match_an_h5parms(tmp_path):
+    solution = measured(station=lofar_station(polarisations=("NW", "NE"), rcu=None))
+    found = paracal.compare(export("h5parm", solution, tmp_path / "g.h5"), solution)
+    assert found["n_inputs"] == 96 and found["spread_deg"] < 1e-6
+
+
 def test_one_subband_is_held_against_a_whole_band(tmp_path):
     gain = TRUTH[:, [31]] * delayed(5e-9 * np.isin(np.arange(48), [4, 5, 6, 7, 30]), BAND_HZ[[31]])
     found = paracal.compare(measured(), measured(gain, seed=1, frequency_hz=BAND_HZ[[31]]))

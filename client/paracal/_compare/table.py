@@ -7,7 +7,7 @@ import numpy as np
 
 from paracal._export.gains import one_set
 from paracal._export.trust import distrusted, trusted_slots
-from paracal._solutions import usable_gains
+from paracal._solutions import hands, usable_gains
 from paracal_common.arrays import Array
 from paracal_common.medians import median
 from paracal_common.solution.whole import Solution
@@ -73,7 +73,7 @@ def from_solution(name: str, solution: Solution) -> Table:
             None if station.rcu is None else int(station.rcu[pol, index]),
             str(faults[pol, index]),
         )
-        for pol, polarisation in enumerate(station.polarisations)
+        for pol, polarisation in enumerate(hands(station))
         for index, antenna in enumerate(station.antenna_names)
     )
     left_out = not combined and not used.all()

@@ -10,7 +10,7 @@ from paracal._export.gains import on_listed_antennas, series_of
 from paracal._export.trust import distrusted, trusted_slots, warn_caller
 from paracal._export.xy_phase import turn_for_series
 from paracal._files import FileName
-from paracal._solutions import UNIX_EPOCH_MJD_S, earth_positions, name_of, open_solution
+from paracal._solutions import UNIX_EPOCH_MJD_S, earth_positions, hands, name_of, open_solution
 from paracal_common.arrays import Array
 from paracal_common.solution.whole import Solution
 from paracal_common.system.hdf5_output import hdf5_output
@@ -49,7 +49,7 @@ def export_h5parm(
         "time": time[order],
         "freq": series.frequency_hz[channels],
         "ant": _padded(names),
-        "pol": _padded(["YY"] if station.polarisations == ("Y",) else ["XX", "YY"][: len(used.T)]),
+        "pol": _padded([2 * hand for hand in hands(station)]),
     }
     sign = -1 if origin and origin.conjugated else 1
     with hdf5_output(path) as file:

@@ -12,7 +12,7 @@ from paracal._export.gains import Series, nearest, on_listed_antennas, series_of
 from paracal._export.trust import trusted_slots, warn_caller
 from paracal._export.xy_phase import turn_for_series
 from paracal._files import FileName
-from paracal._solutions import earth_positions, name_of, open_solution
+from paracal._solutions import earth_positions, hands, name_of, open_solution
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Station
@@ -78,7 +78,6 @@ def _check_describable(name: str, format: str, station: Station, series: Series)
     needs = {
         "the site": station.site is not None,
         "the time of each slot": np.isfinite(series.time_unix_s).any(),
-        "polarisations X or Y": set(station.polarisations) <= set(_JONES),
         "antenna names that differ": len(set(names)) == len(names),
         "antenna names in ASCII": all(map(str.isascii, names)),
     }
@@ -201,7 +200,7 @@ def _table(
         cal_style="sky",
         cal_type="gain",
         gain_convention="divide",
-        jones_array=np.array([_JONES[name] for name in station.polarisations]),
+        jones_array=np.array([_JONES[hand] for hand in hands(station)]),
         telescope=telescope,
         update_telescope_from_known=False,
         ant_array=telescope.antenna_numbers,

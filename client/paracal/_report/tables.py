@@ -111,6 +111,7 @@ def input_name(station: Station, pol: int, antenna: int) -> str:
 
 def source_table(view: SlotView, listed: bool) -> Table:
     sources, at = view.solution.sources, view.at
+    reference = view.solution.slots.reference_source[at]
     rows, significance, maps = [], seen_at(sources, at), is_map(sources, at)
     for index in np.flatnonzero(sources.present[at] & (sources.listed == listed)):
         here, point = (*at, index), not maps[index]
@@ -121,7 +122,7 @@ def source_table(view: SlotView, listed: bool) -> Table:
                 "{:z.3f}, {:z.3f}".format(*sources.direction_lm[here]) if point else "whole sky",
                 measured(sources.directional_gain[here], sources.directional_gain_sigma[here]),
                 *(measured(1e3 * v, 1e3 * s) if point and (v or s) else ABSENT for v, s in shifts),
-                _seen(significance[index]),
+                _seen(significance[index], sources.name[index] == reference),
             ]
         )
     kind, strength = ("Calibrator", "Gain") if listed else ("Weak source", "Relative power")
@@ -131,9 +132,9 @@ def source_table(view: SlotView, listed: bool) -> Table:
     return Table(head, rows)
 
 
-def _seen(significance: float) -> str:
+def _seen(significance: float, is_reference: bool) -> str:
     if significance == np.inf:
-        return "reference"
+        return "reference" if is_reference else "fixed"
     if np.isnan(significance):
         return ABSENT
     return f"{significance:,.0f} σ" if significance >= SEEN_SIGMA else "not seen"
