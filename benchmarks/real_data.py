@@ -48,6 +48,19 @@ def rs509(data, **options):
     return paracal.calibrate(path, station="RS509", antenna_set="LBA_SPARSE_EVEN", **options)
 
 
+def ie613(data, paths=None, **options):
+    paths = paths or sorted((data / "lofar-ie613-hba").glob("*xst.dat"))
+    settings = {"station": "IE613", "rcu_mode": 5, "hba_elements": "Generic_Int_201512"}
+    return paracal.calibrate(paths, **settings, **options)
+
+
+def xy_phase_from_table(solution, corrections):
+    """(time,) degrees: the X-Y phase that a table's (RCU,) corrections leave at one subband."""
+    left = np.exp(1j * np.angle(solution.gain[:, :, 0] * corrections[solution.station.rcu]))
+    x, y = np.nansum(left, axis=2).T
+    return np.angle(y * x.conj() * np.exp(1j * solution.extras["xy_phase_rad"][:, 0]), deg=True)
+
+
 def ska_low(folder, site, pattern="*.hdf5", **options):
     table = folder / "antenna_locations.txt"
     return paracal.calibrate(sorted(folder.glob(pattern)), antennas=table, site=site, **options)

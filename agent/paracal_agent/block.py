@@ -65,7 +65,8 @@ class Block:
             resources,
         )
         self.n_samples = self.data.n_samples
-        self.sky = make_sky(Geometry(self.nominal, wavenumbers, self.antenna_enu_m), self.data)
+        self.geometry = Geometry(self.nominal, wavenumbers, self.antenna_enu_m)
+        self.sky = make_sky(self.geometry, self.data)
         self.used = np.ones(len(cut), bool)
         self.curvature_weight: Array = np.ones(len(cut))
         self.sampled_baselines = 0

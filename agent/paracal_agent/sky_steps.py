@@ -5,11 +5,16 @@ import numpy as np
 from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
 from paracal_common.arrays import Array
-from paracal_common.model.signal_model import SHIFT, phasors, ratio, squared_modulus
+from paracal_common.model.signal_model import (
+    SHIFT,
+    phasors,
+    ratio,
+    squared_modulus,
+    steering,
+    unit_vectors,
+)
 from paracal_common.steps.messages import Sector, SkyGrid, SourceStepResponse
 
-# Images have this many pixels on each side of the zenith.
-_IMAGE_HALF_WIDTH = 48
 # Past this many antennas an exact image would cost more than several passes over the data.
 _EXACT_IMAGE_ANTENNAS = 128
 # The median of the paper's noise correction has settled with this many directions.
@@ -138,27 +143,30 @@ def noise_bias(block: Block) -> Array:
     return ratio(np.median(beams, axis=1), np.count_nonzero(amplitude, axis=1))
 
 
-def sky_images(block: Block, subband: int) -> Array:
-    """(2, m, l): mean coherence toward each pixel, without and with the gains' phases undone."""
-    matrix = block.data.load().matrix[subband].astype(np.complex64)
-    phase = np.exp(1j * np.angle(block.gain[subband])).astype(matrix.dtype)
-    entries = max(int(block.data.row_entries[subband].sum()), 1)
-    matrices = np.stack([matrix, matrix * phase.conj()[:, None] * phase]) / entries
-    wavenumber, positions = (
-        block.sky.points.wavenumbers[subband],
-        block.antenna_enu_m.astype(np.float32),
+def sky_images(block: Block, subband: int, grid: SkyGrid) -> Array:
+    """(3, m, l): mean coherence toward each pixel, of raw data, calibrated data and model."""
+    rows, points = np.array([subband]), block.sky.points
+    data = block.sky.weighted_data(rows, "none").matrix[0].astype(np.complex64)
+    model = data - block.residual(rows, less="none")[0].astype(data.dtype)
+    phase = np.exp(1j * np.angle(block.gain[subband])).astype(data.dtype)
+    undone = phase.conj()[:, None] * phase
+    matrices = np.stack([data, data * undone, model * undone]) / max(
+        int(block.data.row_entries[subband].sum()), 1
     )
-    axis = np.linspace(-1, 1, 2 * _IMAGE_HALF_WIDTH + 1)
-    direction_lm = np.stack(np.meshgrid(axis, axis), axis=-1)
+    wavenumber, positions = points.wavenumbers[subband], points.antenna_enu_m.astype(np.float32)
+    axis = np.arange(-grid.half_width, grid.half_width + 1) * grid.pixel
+    direction_lm = grid.centre_lm + np.stack(np.meshgrid(axis, axis), axis=-1)
     visible = np.sum(direction_lm**2, axis=-1) <= 1
-    images = np.full((2, *visible.shape), np.nan, np.float16)
+    images = np.full((len(matrices), *visible.shape), np.nan, np.float16)
+    if len(positions) <= _EXACT_IMAGE_ANTENNAS:
+        toward = steering(
+            np.array([wavenumber]), unit_vectors(direction_lm[None, visible]), positions
+        )
+        images[:, visible] = np.vecdot(toward, toward @ matrices.mT).real
+        return images
     for image, one in zip(images, matrices, strict=True):
-        if len(positions) <= _EXACT_IMAGE_ANTENNAS:
-            image[visible] = beam_correlations(
-                one[None], np.array([wavenumber]), direction_lm[None, visible], positions
-            )[0]
-        else:
-            image[visible] = gridded_image(
-                one, wavenumber, positions, np.zeros(2), axis[1] - axis[0], _IMAGE_HALF_WIDTH
-            )[visible]
+        whole = gridded_image(
+            one, wavenumber, positions, grid.centre_lm, grid.pixel, grid.half_width
+        )
+        image[visible] = whole[visible]
     return images

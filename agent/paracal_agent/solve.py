@@ -10,6 +10,7 @@ import numpy as np
 from paracal_agent import gain_steps, sky_steps, summaries
 from paracal_agent.block import Block
 from paracal_agent.covariances import Covariances
+from paracal_agent.cross_hands import cross_hands
 from paracal_agent.dictionary import entries_from, strongest_entries
 from paracal_agent.examination import examine
 from paracal_agent.gain_steps import LocalAdmm
@@ -26,7 +27,7 @@ from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, 
 from paracal_common.model.listing import Reader
 from paracal_common.sky.survey_map import SkyMap
 from paracal_common.steps import messages
-from paracal_common.steps.parts import in_single_precision, stack, total
+from paracal_common.steps.parts import in_single_precision, stack, take, total
 from paracal_common.steps.protocol import Reply, Step
 
 Result = TypeVar("Result")
@@ -35,6 +36,8 @@ Result = TypeVar("Result")
 _MOST_ENTRIES = 2**21
 _MOST_SUBBANDS = 128
 _LEAST_ENTRIES = 2**17
+# An exact image holds a steering vector for each pixel.
+_MOST_PIXELS = 2**16
 
 
 def _require_at_most(size: int, limit: int, what: str) -> None:
@@ -70,7 +73,8 @@ class LocalSolve:
         baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
 
         hands = (request.polarisation, request.polarisation)
-        sample = None if request.sky.exact else sample_baselines(baseline_m)
+        self._reader, self._sky_map = reader, sky_map
+        self._sample = sample = None if request.sky.exact else sample_baselines(baseline_m)
 
         def make_sky(subbands: slice, geometry: Geometry, data: Covariances) -> SkyModel:
             if sample is None:
@@ -107,6 +111,7 @@ class LocalSolve:
             messages.FetchCorrelationsRequest: self._fetch_correlations,
             messages.OwnGainsRequest: self._own_gains,
             messages.ExamineRequest: self._examine,
+            messages.CrossHandsRequest: self._cross_hands,
             messages.FinishRequest: self._finish,
         }
         reply: Reply = handlers[type(request)](request)
@@ -243,7 +248,26 @@ class LocalSolve:
         reply = total(self._measured(request.update, partial(examine, request=request)))
         return replace(reply, placed=in_single_precision(reply.placed))
 
+    def _cross_hands(self, request: messages.CrossHandsRequest) -> messages.CrossHandsResponse:
+        opened, sample = self._request, self._sample
+        if sample is None or not all(
+            self._reader(x.file).listing.cross_hands for x in opened.records
+        ):
+            raise InputError("This solve has no cross-hands to compare with a real sky.")
+
+        def compare(block: Block) -> messages.CrossHandsResponse:
+            raw = read_rows(opened.records[block.subbands], self._reader, (0, 1), opened.antennas)
+            own = take(request, block.subbands)
+            return cross_hands(own, raw, block.geometry, sample, self._sky_map)
+
+        parts = self._each(messages.Update(), compare)
+        overlap, leakage = stack([x.overlap for x in parts]), total([x.leakage for x in parts])
+        return messages.CrossHandsResponse(overlap, leakage)
+
     def _finish(self, request: messages.FinishRequest) -> messages.FinishResponse:
+        if request.image_grid is not None:
+            _require_at_most(request.image_grid.size, _MOST_PIXELS, "pixels")
+
         def finish(block: Block) -> messages.FinishResponse:
             smooth = self._admm[block].smooth if block in self._admm else None
             return summaries.finish(block, smooth, request, self._request)

@@ -89,8 +89,8 @@ def finish(
         peaks[located] = brightest_peaks(block, located)
     images = None
     if request.image_subband in range(block.subbands.start, block.subbands.stop):
-        assert request.image_subband is not None
-        images = sky_images(block, request.image_subband - block.subbands.start)
+        assert request.image_subband is not None and request.image_grid is not None
+        images = sky_images(block, request.image_subband - block.subbands.start, request.image_grid)
     return FinishResponse(
         noise_power=noise.astype(block.antenna_enu_m.dtype),
         gains=_free_gains(block, exact=True) if smooth is None else None,

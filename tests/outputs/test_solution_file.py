@@ -92,7 +92,8 @@ def test_every_field_of_every_slot_is_kept(path):
             kept = getattr(solution.sources, field.name)
             kept = np.array(kept) if field.name in ("name", "listed") else kept[at]
             np.testing.assert_array_equal(kept[columns], getattr(result.sources, field.name))
-        for name in {field.name for field in fields(result)} - {"sources"}:
+        elsewhere = {"sources", "xy_phase_rad", "xy_phase_sigma_rad"}
+        for name in {field.name for field in fields(result)} - elsewhere:
             kept = getattr(solution.slots if hasattr(solution.slots, name) else solution, name)[at]
             if name == "images" and kept:
                 kept = replace(kept, source_lm=kept.source_lm[columns])
@@ -210,7 +211,9 @@ def test_ranges_for_a_person_are_cut_short():
 def test_a_file_of_format_version_1_opens_whole():
     stored = paracal.read_solution(VERSION_1)
     assert stored.options["gain_model"] == "auto"
-    expected = replace(varied_solution(), options=stored.options, paracal_version="0.1.0")
+    expected = replace(
+        varied_solution(), options=stored.options, paracal_version="0.1.0", extras={}
+    )
     assert_same(expected, stored)
 
 

@@ -166,6 +166,8 @@ def _load_images(group: h5py.Group, shape: tuple[int, int], n_sources: int) -> A
     if count := int(np.count_nonzero(side)):
         frequency_hz = _get(group, "frequency_hz", float, (count,))
         source_lm = _get(group, "source_lm", float, (count, n_sources, 2))
+        whole_sky = np.tile([0.0, 0.0, 1.0], (count, 1))
+        patch = _get(group, "patch", float, (count, 3)) if "patch" in group else whole_sky
         stacks = {
             name: _get(group, name, _dataset(group, name).dtype, (count, side.max(), side.max()))
             for name in IMAGE_PLANES
@@ -178,7 +180,14 @@ def _load_images(group: h5py.Group, shape: tuple[int, int], n_sources: int) -> A
                 for name, stack in stacks.items()
                 if name in ("before", "after") or not np.isnan(stack[crop]).all()
             }
-            images[at] = SkyImages(float(frequency_hz[index]), source_lm=source_lm[index], **planes)
+            east, north, half_width = patch[index].tolist()
+            images[at] = SkyImages(
+                float(frequency_hz[index]),
+                source_lm=source_lm[index],
+                centre_lm=(east, north),
+                half_width=half_width,
+                **planes,
+            )
     return images
 
 

@@ -36,7 +36,7 @@ class FittedSources:
 
 @dataclass(frozen=True)
 class SkyImages:
-    """All-sky images of one subband: (m, l) pixels over -1 to 1, NaN past the horizon."""
+    """Images of one subband: (m, l) pixels, NaN past the horizon."""
 
     frequency_hz: float
     before: Array
@@ -47,6 +47,9 @@ class SkyImages:
     """The fitted sky, imaged as the data are."""
     residual: Array | None = None
     """`after` less `model`."""
+    centre_lm: tuple[float, float] = (0.0, 0.0)
+    half_width: float = 1.0
+    """From the middle pixel to the outermost. The defaults are the whole sky."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,9 @@ class SlotResult:
     (from 1; 0 where it does not apply) and value. Keys: `local_gain`, `primal`, `dual`,
     `thresholding`, and for each outer iteration `gain`, `sources`, `noise` and `parameters`."""
     images: SkyImages | None
+    xy_phase_rad: Array | None = None
+    """(subband,): only in Y's result, and against the X gains of the same time slot."""
+    xy_phase_sigma_rad: Array | None = None
 
 
 def failed_slot(n_subbands: int, n_antennas: int, reason: str) -> SlotResult:

@@ -132,6 +132,7 @@ def _store_images(group: h5py.Group, solution: Solution) -> None:
         return
     put(group, "frequency_hz", np.array([image.frequency_hz for image in images], float))
     put(group, "source_lm", np.stack([image.source_lm for image in images]))
+    put(group, "patch", np.array([[*image.centre_lm, image.half_width] for image in images], float))
     shape = (len(images), side.max(), side.max())
     for name in IMAGE_PLANES:
         planes = {

@@ -251,7 +251,21 @@ class FinishResponse:
 class FinishRequest(UpdatingStep[FinishResponse]):
     parameters: Array
     image_subband: int | None
+    image_grid: SkyGrid | None
     located: Array
+
+
+@dataclass(frozen=True)
+class CrossHandsResponse:
+    overlap: Array
+    leakage: Array
+
+
+@dataclass(frozen=True)
+class CrossHandsRequest(Step[CrossHandsResponse]):
+    gain: Array
+    power: Array
+    diagnosed: Array
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from paracal_common.solution.slot_writer import SlotWriter
 from paracal_common.solution.whole import Slots, Solution, Sources
 from paracal_common.solution.writing import store_outline
 
+_XY_PHASE = ("xy_phase_rad", "xy_phase_sigma_rad")
 _SourceKey = tuple[str, bool, int]
 """Name, whether it is listed, and how many of that name came before it in the slot."""
 
@@ -59,6 +60,7 @@ class SolutionAssembler:
         for name in ("reasons", "notes", "residuals", "images"):
             self._arrays[name] = np.empty(self._shape, object)
         self._sources: dict[tuple[int, ...], FittedSources] = {}
+        self._xy_phase = {name: np.full(self._time_unix_s.shape, np.nan) for name in _XY_PHASE}
 
     def add(self, time: int, polarisation: int, result: SlotResult) -> None:
         if self._writer:
@@ -75,6 +77,9 @@ class SolutionAssembler:
         for name, array in self._arrays.items():
             array[time, polarisation] = getattr(result, name)
         self._sources[time, polarisation] = result.sources
+        if result.xy_phase_rad is not None:
+            for name, array in self._xy_phase.items():
+                array[time] = getattr(result, name)
 
     def finish(
         self,
@@ -114,7 +119,7 @@ class SolutionAssembler:
             data_bytes=int(data_bytes),
             wire_bytes=int(wire_bytes),
             partial=partial,
-            extras=dict(extras or {}),
+            extras=self._xy_phase | dict(extras or {}),
         )
         if self._writer:
             self._writer.finish()

@@ -8,24 +8,30 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from paracal_center.hands.both import examine_cross_hands
+from paracal_center.hands.dipoles import diagnose_polarity
 from paracal_center.job.output import assemble
 from paracal_center.job.roster import NobodyHoldsError, Roster
 from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress, Solved
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_center.slot import solve_slot
 from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
+from paracal_common.arrays import Array
 from paracal_common.errors import InputError, ParacalError, RunError
 from paracal_common.model.problem import Problem
 from paracal_common.options import Options
 from paracal_common.solution.file import solution_output
 from paracal_common.solution.slot_result import SlotResult, failed_slot
 from paracal_common.solution.whole import Solution
+from paracal_common.steps.protocol import Agent
 from paracal_common.system.memory import release_memory
 
 logger = logging.getLogger(__name__)
+T = TypeVar("T")
 
 MOST_IMAGED_SLOTS = 8
 MOST_ATTEMPTS = 10
@@ -70,6 +76,18 @@ def run_job_to_journal(journal: Journal, spec: JobSpec, fleet: Fleet, monitor: M
             release_memory()
 
 
+def _batches(pending: Array, plan: Plan[Options], width: int) -> list[list[tuple[int, int]]]:
+    """Groups of (slot, polarisation) to solve together.
+
+    On a real sky that is a whole time slot, even if a resumed job has kept a part of it.
+    """
+    if not plan.listed:
+        slots = np.flatnonzero(pending.any(axis=1)).tolist()
+        return [[(slot, pol) for pol in range(pending.shape[1])] for slot in slots]
+    todo = [(slot, pol) for slot, pol in np.argwhere(pending).tolist()]
+    return [todo[start : start + width] for start in range(0, len(todo), width)]
+
+
 class _Run:
     def __init__(self, spec: JobSpec, fleet: Fleet, monitor: Monitor, journal: Journal) -> None:
         self._spec, self._fleet, self._monitor, self._journal = spec, fleet, monitor, journal
@@ -95,23 +113,24 @@ class _Run:
         self._report("starting")
         entries = len(plan.frequency_hz) * len(plan.station.antenna_names) ** 2
         width = 2 if side_by_side and entries in _SIDE_BY_SIDE_ENTRIES else 1
-        todo = np.argwhere(pending).tolist()
-        for batch in (todo[start : start + width] for start in range(0, len(todo), width)):
+        for batch in _batches(pending, plan, width):
             started = time.perf_counter()
-            results = self._together(
-                [
-                    partial(self._solve_or_fail, plan, slot, pol, want_images=slot in imaged)
-                    for slot, pol in batch
-                ]
-            )
+            solves = [
+                partial(self._solve_or_fail, plan, slot, pol, want_images=slot in imaged)
+                for slot, pol in batch
+            ]
+            results = self._together(solves) if width > 1 else [solve() for solve in solves]
+            if not plan.listed:
+                results = self._with_both_hands(plan, batch[0][0], results)
             ledger.solve_seconds += time.perf_counter() - started
             ledger.wire_bytes = earlier_wire_bytes + self._fleet.wire_bytes
             self._rounds_under_way.clear()
             for (slot, polarisation), result in zip(batch, results, strict=True):
-                ledger.rounds += result.rounds
-                yield Solved(slot, polarisation, result)
-                self._done += 1
-                self._report("starting")
+                if pending[slot, polarisation]:
+                    ledger.rounds += result.rounds
+                    yield Solved(slot, polarisation, result)
+                    self._done += 1
+                    self._report("starting")
         if self._first_error is not None and not ledger.data_bytes:
             self._journal.discard()  # it holds only failures, which a retry must not skip
             raise self._first_error
@@ -157,34 +176,66 @@ class _Run:
             reason = f"The fit broke down ({error}). Look for interference or dead inputs."
         return failed_slot(len(plan.frequency_hz), len(plan.station.antenna_names), reason)
 
+    def _with_both_hands(
+        self, plan: Plan[Options], slot: int, results: list[SlotResult]
+    ) -> list[SlotResult]:
+        """Add what a time slot's polarisations show together. A failure here costs only that."""
+        if any(result.verdict != "good" for result in results):
+            return results
+        problems = [plan.problem(slot, polarisation) for polarisation in range(len(results))]
+
+        def examine(dealt: Problem, holders: list[Agent | None], solve_id: str) -> list[SlotResult]:
+            on_round = partial(self._on_round, (slot, len(results)))
+            return examine_cross_hands(
+                [dealt, problems[1]],
+                holders,
+                plan.options,
+                results,
+                solve_id=solve_id,
+                on_round=on_round,
+            )
+
+        if len(results) == 2 and all(listing.cross_hands for listing in plan.listings):
+            try:
+                results = self._with_failover(problems[0], slot, examine)
+            except (InputError, NobodyHoldsError, NumericalError, *NUMERICAL_FAULTS) as error:
+                self._warn(f"Time slot {slot} has no X-Y phase: {error}")
+        return diagnose_polarity(results, problems)
+
     def _solve(
         self, problem: Problem, options: Options, slot: int, *, want_images: bool
     ) -> SlotResult:
-        """The answer does not depend on the dealing, so failover is to deal and solve again."""
+        def solve(dealt: Problem, holders: list[Agent | None], solve_id: str) -> SlotResult:
+            result = solve_slot(
+                dealt,
+                holders,
+                options,
+                solve_id=solve_id,
+                want_images=want_images,
+                on_round=partial(self._on_round, (slot, problem.polarisation)),
+            )
+            entry_bytes = 16 if problem.double_precision else 8
+            n_subbands = sum(record is not None for record in dealt.records)
+            with self._lock:
+                self.ledger.data_bytes += n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
+            return result
+
+        return self._with_failover(problem, slot, solve)
+
+    def _with_failover(
+        self, problem: Problem, slot: int, work: Callable[[Problem, list[Agent | None], str], T]
+    ) -> T:
+        """The answer does not depend on the dealing, so failover is to deal and work again."""
         for _ in range(MOST_ATTEMPTS):
             with self._lock:
                 dealt, holders = self._roster.deal(problem)
+            name = f"{self._spec.job_id}/{slot}.{problem.polarisation}.{secrets.token_hex(3)}"
             try:
-                result = solve_slot(
-                    dealt,
-                    holders,
-                    options,
-                    solve_id=f"{self._spec.job_id}/{slot}.{problem.polarisation}."
-                    + secrets.token_hex(3),
-                    want_images=want_images,
-                    on_round=partial(self._on_round, (slot, problem.polarisation)),
-                )
+                return work(dealt, holders, name)
             except AgentLostError as error:
                 self._roster.lose(error)
                 self._warn(f"{error} Its subbands were dealt again.")
                 last = str(error)
-                continue
-            entry_bytes = 16 if problem.double_precision else 8
-            n_subbands = sum(record is not None for record in dealt.records)
-            size = n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
-            with self._lock:
-                self.ledger.data_bytes += size
-            return result
         raise RunError(
             f"Time slot {slot} lost an agent {MOST_ATTEMPTS} times. {last} Check the agents' logs, "
             "and whether they run out of memory (--memory-limit)."

@@ -16,8 +16,19 @@ class PhaseReference:
 
     def __init__(self) -> None:
         self._antenna: dict[int, int] = {}
+        self._turn_rad: dict[int, Array | float] = {}
 
     def applied_to(self, result: SlotResult, polarisation: int) -> SlotResult:
+        """Takes a time slot's X before its Y, since the X-Y phase changes with both references."""
+        moved = self._moved(result, polarisation)
+        turn = np.angle(result.gain[:, moved.reference_antenna]) if moved is not result else 0.0
+        self._turn_rad[polarisation] = turn
+        if moved.xy_phase_rad is None:
+            return moved
+        xy_phase_rad = moved.xy_phase_rad + turn - self._turn_rad.get(0, 0.0)
+        return replace(moved, xy_phase_rad=np.angle(np.exp(1j * xy_phase_rad)))
+
+    def _moved(self, result: SlotResult, polarisation: int) -> SlotResult:
         if result.verdict == "good":
             self._antenna.setdefault(polarisation, result.reference_antenna)
         antenna = self._antenna.get(polarisation, result.reference_antenna)

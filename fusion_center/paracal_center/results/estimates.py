@@ -15,6 +15,7 @@ from paracal_center.results.fitted_gains import (
     on_all_rows,
     smooth_gains,
 )
+from paracal_center.results.images import image_grid, sky_images
 from paracal_center.results.interference import disturbed_rows, name_interference, rows_to_locate
 from paracal_center.results.sky_report import SkyReport, report_sky
 from paracal_center.stages.settle import Settled
@@ -75,7 +76,7 @@ def final_estimates(
         noise_power_sigma=_noise_sigma(band, sources, gains, noise),
         reference_antenna=reference,
         sources=sky.sources,
-        images=None if image_row is None else _images(band, sources, reply, image_row),
+        images=None if image_row is None else sky_images(band, sources, reply.images, image_row),
         inflation=float(np.sqrt(np.median(reply.subbands.inflation[used]) * model_errors.widening)),
         explained=_explained(session, estimate, reply),
         interference=name_interference(session, reply.subbands, disturbed, reply.peaks),
@@ -86,10 +87,12 @@ def _last_round(
     session: Session, fit: Fit, image_row: int | None = None, located: Array | None = None
 ) -> FinishResponse:
     located = np.zeros(len(session.used), bool) if located is None else located
+    grid = None if image_row is None else image_grid(session.band, fit.estimate.sources, image_row)
     requests = [
         FinishRequest(
             np.flatnonzero(fit.unknown),
             int(np.argmax(rows == image_row)) if image_row in rows else None,
+            grid if image_row in rows else None,
             located[rows],
         )
         for rows in session.shares
@@ -122,13 +125,3 @@ def _noise_sigma(band: Band, sources: Sources, gains: Gains, noise: Array) -> Ar
     variance += 2 * squared_modulus(gains.gain) * sky_power**2 * gains.variance
     result: Array = np.sqrt(variance)
     return result
-
-
-def _images(band: Band, sources: Sources, reply: FinishResponse, row: int) -> SkyImages:
-    assert reply.images is not None
-    sky = apparent_sky(band.nominal.take(np.array([row])), sources)
-    first_point = np.searchsorted(sky.owner, np.arange(len(sources.parameters)))
-    before, after = reply.images
-    return SkyImages(
-        float(band.frequency_hz[row]), before, after, sky.direction[0, first_point, :2]
-    )

@@ -839,6 +839,7 @@ class FinishRequest(_message.Message):
     PARAMETERS_FIELD_NUMBER: _builtins.int
     IMAGE_SUBBAND_FIELD_NUMBER: _builtins.int
     LOCATED_FIELD_NUMBER: _builtins.int
+    IMAGE_GRID_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
     image_subband: _builtins.int
@@ -853,6 +854,10 @@ class FinishRequest(_message.Message):
     def located(self) -> _array_pb2.Array:
         """(subband,) bool: in which to locate what the sky model lacks."""
 
+    @_builtins.property
+    def image_grid(self) -> _solve_pb2.SkyGrid:
+        """The pixels of its images, without shifts."""
+
     def __init__(
         self,
         *,
@@ -862,10 +867,11 @@ class FinishRequest(_message.Message):
         parameters: _array_pb2.Array | None = ...,
         image_subband: _builtins.int | None = ...,
         located: _array_pb2.Array | None = ...,
+        image_grid: _solve_pb2.SkyGrid | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_grid", b"image_grid", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband", "image_grid", b"image_grid", "image_subband", b"image_subband", "located", b"located", "parameters", b"parameters", "sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_subband: _TypeAlias = _typing.Literal["image_subband"]  # noqa: Y015
     _WhichOneofArgType__image_subband: _TypeAlias = _typing.Literal["_image_subband", b"_image_subband"]  # noqa: Y015
@@ -898,7 +904,7 @@ class FinishResponse(_message.Message):
     def sums(self) -> _solve_pb2.ErrorSums: ...
     @_builtins.property
     def images(self) -> _array_pb2.Array:
-        """(2, m, l): the sky before and after calibration."""
+        """(3, m, l): the data before and after calibration, and the model."""
 
     @_builtins.property
     def peaks(self) -> _array_pb2.Array:
@@ -930,6 +936,76 @@ class FinishResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___FinishResponse: _TypeAlias = FinishResponse  # noqa: Y015
+
+@_typing.final
+class CrossHandsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOLVE_ID_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    GAIN_FIELD_NUMBER: _builtins.int
+    POWER_FIELD_NUMBER: _builtins.int
+    DIAGNOSED_FIELD_NUMBER: _builtins.int
+    solve_id: _builtins.str
+    sequence: _builtins.int
+    @_builtins.property
+    def gain(self) -> _array_pb2.Array:
+        """(subband, pol, antenna), complex; NaN where flagged."""
+
+    @_builtins.property
+    def power(self) -> _array_pb2.Array:
+        """(subband, 3, component): the calibrators' powers in XX, YY and XY."""
+
+    @_builtins.property
+    def diagnosed(self) -> _array_pb2.Array:
+        """(subband,) bool: in which to look for dipoles that see the other polarisation."""
+
+    def __init__(
+        self,
+        *,
+        solve_id: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        gain: _array_pb2.Array | None = ...,
+        power: _array_pb2.Array | None = ...,
+        diagnosed: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["diagnosed", b"diagnosed", "gain", b"gain", "power", b"power"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["diagnosed", b"diagnosed", "gain", b"gain", "power", b"power", "sequence", b"sequence", "solve_id", b"solve_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CrossHandsRequest: _TypeAlias = CrossHandsRequest  # noqa: Y015
+
+@_typing.final
+class CrossHandsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OVERLAP_FIELD_NUMBER: _builtins.int
+    LEAKAGE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def overlap(self) -> _array_pb2.Array:
+        """(subband, sector), complex: data times conj(model) over the variance, by baseline direction."""
+
+    @_builtins.property
+    def leakage(self) -> _array_pb2.Array:
+        """(2, pol, antenna): the chi-squared of the other polarisation's sky in each input, and what it
+        would be if the input saw all of it. Summed over subbands.
+        """
+
+    def __init__(
+        self,
+        *,
+        overlap: _array_pb2.Array | None = ...,
+        leakage: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["leakage", b"leakage", "overlap", b"overlap"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["leakage", b"leakage", "overlap", b"overlap"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CrossHandsResponse: _TypeAlias = CrossHandsResponse  # noqa: Y015
 
 @_typing.final
 class CloseSolveRequest(_message.Message):

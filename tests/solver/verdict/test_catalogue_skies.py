@@ -55,5 +55,9 @@ def test_sound_data_are_good_and_conjugated_data_are_named(where):
 
 @pytest.mark.parametrize("where", [NORTH_AT_DAWN, SOUTH_AT_NOON], ids=["north", "south"])
 def test_an_interferer_is_not_taken_for_the_brightest_calibrator(where):
-    _, observation = observe(**where, interferer=5)
-    assert paracal.calibrate(observation).verdict == "poor"
+    toy, observation = observe(**where, interferer=5)
+    solution = paracal.calibrate(observation)
+    assert solution.verdict == "good"
+    gain = solution.gain[0, 0] * rms(toy.gain) / rms(solution.gain)
+    assert rms(gain_error(gain, toy.gain)) < 0.1
+    assert "at azimuth 37°" in " ".join(solution.notes)

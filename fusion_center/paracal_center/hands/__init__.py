@@ -1,0 +1,1 @@
+"""What the two polarisations of a time slot show together: the X-Y phase, and faulty dipoles."""
