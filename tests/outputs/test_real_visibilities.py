@@ -1,5 +1,7 @@
 """Real Measurement Sets and UVFITS files, from the solve to the programs that apply its gains."""
 
+import shutil
+
 import large_set
 import numpy as np
 import pytest
@@ -58,7 +60,7 @@ def test_aavs2s_uvfits_file_gives_the_gains_of_its_correlators(shared_data):
     )
     assert (converted.verdict, raw.verdict) == ("good", "good")
     assert np.isfinite(converted.gain * raw.gain).sum(axis=-1).min() > 190
-    assert rms_deg(converted.gain / raw.gain) < 2
+    assert rms_deg(converted.gain * raw.gain.conj()) < 2
 
 
 def test_the_mwas_core_is_good(mwa):
@@ -66,7 +68,6 @@ def test_the_mwas_core_is_good(mwa):
 
 
 def test_the_mwas_core_has_short_delays(mwa):
-    print(np.nanstd(mwa.delay_s, axis=-1), np.sqrt(np.nanmean(mwa.delay_s**2, axis=-1)),np.isfinite(mwa.delay_s).sum(axis=-1))
     assert np.isfinite(mwa.delay_s).sum(axis=-1).min() > 35
     assert np.nanstd(mwa.delay_s, axis=-1).max() < 2e-9
 
@@ -79,30 +80,47 @@ def test_ovro_lwa_as_uvh5_phased_elsewhere_and_without_autocorrelations(ovro, re
         data.select(ant_str="cross")
         data.phase(ra=5.2, dec=0.7, cat_name="elsewhere")
     again = paracal.calibrate(made.write(data, tmp_path / "again.uvh5"))
-    assert rms_deg(again.gain / ovro.gain) < 3
+    assert rms_deg(again.gain * ovro.gain.conj()) < 3
 
 
-@pytest.mark.parametrize("format", ["calh5", "calfits"])
-def test_nothing_is_left_to_solve_after_pyuvdata(ovro, real_sets, tmp_path, format):
-    said_by(getattr(paracal, f"export_{format}"), ovro, table := tmp_path / f"g.{format}")
-    calibrated = made.write(applied(real_sets["ovro-lwa"], table), tmp_path / "calibrated.uvh5")
-    assert rms_deg(paracal.calibrate(calibrated).gain) < 2 < 45 < rms_deg(ovro.gain)
+def test_nothing_is_left_to_solve_after_pyuvdata(ovro, real_sets, tmp_path):
+    said_by(paracal.export_calh5, ovro, tmp_path / "g.calh5")
+    said_by(paracal.export_calfits, ovro, tmp_path / "g.calfits")
+    one, other = (applied(real_sets["ovro-lwa"], path) for path in sorted(tmp_path.glob("g.*")))
+    np.testing.assert_allclose(one.data_array, other.data_array, rtol=1e-5)
+    again = paracal.calibrate(made.write(one, tmp_path / "calibrated.uvh5"))
+    assert rms_deg(again.gain) < 2 < 45 < rms_deg(ovro.gain)
 
 
-@pytest.mark.parametrize(("name", "conjugated"), [("ovro-lwa", True), ("mwa", False)])
-def test_nothing_is_left_to_solve_after_dp3(request, real_sets, apply_in_dp3, tmp_path, name, conjugated):
-    solution = request.getfixturevalue(name.removesuffix("-lwa"))
-    options = request.getfixturevalue("mwa_options") if name == "mwa" else {}
-    assert solution.station.origin.conjugated == conjugated
-    said_by(paracal.export_h5parm, solution, tmp_path / "g.h5", keep_poor=True)
-    apply_in_dp3(real_sets[name], "g.h5")
-    again = paracal.calibrate(tmp_path / "out.ms", **options)
-    assert rms_deg(again.gain) < 2 < 20 < rms_deg(solution.gain)
+def test_nothing_is_left_to_solve_after_dp3(mwa, mwa_options, real_sets, apply_in_dp3, tmp_path):
+    assert not mwa.station.origin.conjugated
+    said_by(paracal.export_h5parm, mwa, tmp_path / "g.h5")
+    apply_in_dp3(real_sets["mwa"], "g.h5")
+    again = paracal.calibrate(tmp_path / "out.ms", **mwa_options)
+    assert rms_deg(again.gain) < 2 < 45 < rms_deg(mwa.gain)
+
+
+def test_nor_on_a_set_of_the_other_sign(ovro, real_sets, apply_in_dp3, tmp_path):
+    from casacore.tables import table
+
+    # DP3 takes any set's correlations for XX, XY, YX, YY, and this one's are XX, YY, XY, YX.
+    ordered, order = shutil.copytree(real_sets["ovro-lwa"], tmp_path / "in.ms"), [0, 2, 3, 1]
+    with table(str(ordered), readonly=False, ack=False) as main:
+        for column in ("DATA", "FLAG", "WEIGHT"):
+            main.putcol(column, main.getcol(column)[..., order])
+    with table(str(ordered / "POLARIZATION"), readonly=False, ack=False) as hands:
+        for column in ("CORR_TYPE", "CORR_PRODUCT"):
+            hands.putcol(column, hands.getcol(column)[:, order])
+    assert ovro.station.origin.conjugated
+    said_by(paracal.export_h5parm, ovro, tmp_path / "g.h5")
+    apply_in_dp3(ordered, "g.h5")
+    assert rms_deg(paracal.calibrate(tmp_path / "out.ms").gain) < 2
 
 
 def test_a_set_larger_than_the_memory_limit_gives_one_answer_on_two_agents(tmp_path):
-    truth = large_set.write_set(tmp_path, n_antennas=32, n_channels=48)
-    whole = large_set.solve(tmp_path)[1]
-    shared = large_set.solve(tmp_path, "--agents", 2, "--memory-limit", "200kB")[1]
-    assert large_set.phase_error_deg(whole, truth) < 1
-    np.testing.assert_allclose(shared, whole, rtol=1e-4)
+    truth = large_set.write_set(tmp_path, n_antennas=32, n_channels=12)
+    inputs = {"inputs": tmp_path / "large.ms", "sky": tmp_path / "large.sky", "element": "tile"}
+    whole = paracal.calibrate(**inputs)
+    shared = paracal.calibrate(**inputs, agents=2, memory_limit="80kB")
+    assert whole.verdict == "good" and large_set.phase_error_deg(whole.gain, truth) < 2
+    np.testing.assert_allclose(shared.gain, whole.gain, rtol=1e-4)

@@ -153,6 +153,7 @@ def test_sources_are_seen_by_their_errors_and_antennas_flagged_in_either_hand(re
     sources = replace(
         fitted_sources(("Cas A", "Tau A", "Galaxy"), weak=0),
         direction_lm=np.array([[0.2, 0.1], [-0.4, 0.5], [0, 0]]),
+        shift_lm=np.array([[0, 0], [0.01, 0], [0, 0]]),
         directional_gain=np.array([1, 0.018, 0.9]),
         directional_gain_sigma=np.array([0, 0.037, 0.03]),
         significance=np.array([90, 7, 50]),
@@ -162,6 +163,7 @@ def test_sources_are_seen_by_their_errors_and_antennas_flagged_in_either_hand(re
     x[:, 1] = y[:, 3] = y[2:4, 4] = np.nan
     first = slot_result(x, side=8, sources=sources, residuals={})
     images = replace(first.images, model=first.images.before, residual=-np.ones((8, 8)))
+    images = replace(images, centre_lm=(0.1, 0.1), half_width=0.15)
     faults = ("", "", "polarity reversed", "X and Y exchanged", "")
     second = slot_result(y, sources=sources, residuals={}, antenna_faults=faults)
     solution = assemble([[replace(first, images=images), second]])
@@ -179,7 +181,8 @@ def test_sources_are_seen_by_their_errors_and_antennas_flagged_in_either_hand(re
     assert "|7 σ" not in page.text
     sky = page.figures["Images of the sky"]
     assert [text.partition(":")[0] for text in sky if "peak" in text][2:] == ["Model", "Residual"]
-    assert "Residual: peak 1" in sky and "Cas A" in sky and "Galaxy" not in sky
+    assert "Residual: peak 1" in sky and "Cas A" in sky and not {"Tau A", "Galaxy"} & set(sky)
+    assert "Only a patch of the sky is shown: 17° across" in page.text
     assert "X-Y phase (°)" in page.figures["The X-Y phase"]
 
 

@@ -10,18 +10,12 @@ from paracal._report.drawing import GREY, embed, label, panels
 from paracal._report.view import SEEN_SIGMA, SlotView, is_map, megahertz, seen_at
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
-from paracal_common.solution.slot_result import SkyImages
 
 _MARK = "#7df9ff"
 _DPI = 64
 """Nearly two dots to a pixel of the sky. More would only add to the page's size."""
 _LABEL_ROOM = (0.34, 0.13)
 """Width and height that a name needs, in half-widths of the image."""
-
-
-def _field(images: SkyImages) -> tuple[Array, float]:
-    """Return the direction cosines of the middle pixel, and from there to the outermost."""
-    return np.zeros(2), 1.0
 
 
 def sky_figure(view: SlotView) -> str | None:
@@ -41,7 +35,7 @@ def sky_figure(view: SlotView) -> str | None:
         if plane is not None
     }
     top = max(plane.max() for title, plane in planes.items() if title != "Residual")
-    centre, half_width = _field(images)
+    centre, half_width = np.array(images.centre_lm), images.half_width
     points = (images.source_lm - centre) / half_width
     points[is_map(sources, view.at)] = np.nan
     points[abs(points).max(axis=1) > 1.05] = np.nan
@@ -104,7 +98,7 @@ def sky_caption(view: SlotView) -> str | None:
     images = view.solution.slots.images[view.at]
     if images is None:
         return None
-    centre, half_width = _field(images)
+    centre, half_width = np.array(images.centre_lm), images.half_width
     sentences = [
         f"Mean coherence at {megahertz(np.array([images.frequency_hz]))}, on one square-root "
         "colour scale from zero."
