@@ -80,7 +80,8 @@ def _surprises(path: Path, names: Sequence[str]) -> list[str]:
         remarks.append("DP3 takes a file for an H5parm only if its name ends in .h5.")
     if not all(name.isascii() for name in names):
         remarks.append("Antenna names that are not ASCII are UTF-8: DP3 reads them, losoto cannot.")
-    if len(set(names)) < len(names):
+    # A set's table may have blank rows for antenna numbers that are not in use.
+    if len(set(names) - {""}) < sum(map(bool, names)):
         remarks.append("Some antennas share a name, and DP3 will give them the same gains.")
     return remarks
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from paracal._export.gains import Series, nearest, on_listed_antennas, series_of
+from paracal._export.gains import Series, nearest, series_of
 from paracal._export.trust import trusted_slots, warn_caller
 from paracal._export.xy_phase import turn_for_series
 from paracal._files import FileName
@@ -74,7 +74,7 @@ def _export(
 
 
 def _check_describable(name: str, format: str, station: Station, series: Series) -> None:
-    names = station.origin.antenna_names if station.origin else station.antenna_names
+    names = _names_in_file(station)
     needs = {
         "the site": station.site is not None,
         "the time of each slot": np.isfinite(series.time_unix_s).any(),
@@ -88,10 +88,16 @@ def _check_describable(name: str, format: str, station: Station, series: Series)
         )
 
 
+def _names_in_file(station: Station) -> list[str]:
+    if (origin := station.origin) is None:
+        return list(station.antenna_names)
+    return [origin.antenna_names[row] for row in origin.antenna_index]
+
+
 def _lay_out(
     name: str, format: str, solution: Solution, series: Series
 ) -> tuple[dict[str, Any], Array]:
-    """Return the axes, by pyuvdata's names, and the (time, pol, channel, listed antenna) gains."""
+    """Return the axes, by pyuvdata's names, and the (time, pol, channel, antenna) gains."""
     origin = solution.station.origin
     timed = np.flatnonzero(np.isfinite(series.time_unix_s))
     middles, first = np.unique(series.time_unix_s[timed], return_index=True)
@@ -118,7 +124,7 @@ def _lay_out(
         gain = _padded(gain, 2, places, len(frequency_hz))
         width_hz = np.full(len(frequency_hz), abs(frequency_hz[1] - frequency_hz[0]))
     axes |= {"freq_array": frequency_hz, "channel_width": width_hz}
-    return axes, on_listed_antennas(solution, gain)
+    return axes, gain
 
 
 def _subband_widths(frequency_hz: Array) -> Array:
@@ -191,9 +197,8 @@ def _table(
 ) -> Any:
     station, combined = solution.station, solution.combined
     references = (combined or solution.slots).reference_antenna
-    listed = station.origin.antenna_index if station.origin else range(gain.shape[-1])
     telescope = _telescope(pyuvdata, station)
-    names = {telescope.antenna_names[listed[index]] for index in references[references >= 0]}
+    names = {telescope.antenna_names[index] for index in references[references >= 0]}
     gain = gain.transpose(3, 2, 0, 1)
     history = " ".join([f"Solved by paracal {solution.paracal_version}.", *remarks])
     return pyuvdata.UVCal.new(
@@ -221,16 +226,17 @@ def _telescope(pyuvdata: Any, station: Station) -> Any:
     location = EarthLocation.from_geodetic(longitude, latitude, height)
     centre = np.array([axis.value for axis in location.geocentric])
     origin = station.origin
-    names = origin.antenna_names if origin else station.antenna_names
-    earth_m = earth_positions(station)
+    names = _names_in_file(station)
+    solved = origin.antenna_index if origin else np.arange(len(names))
+    earth_m = earth_positions(station)[solved]
     name = _ascii(station.name) or "unknown"
     return pyuvdata.Telescope.new(
         name=name,
         instrument=name,
         location=location,
         antenna_positions=np.where(near_surface(earth_m)[:, None], earth_m - centre, 0),
-        antenna_names=list(names),
-        antenna_numbers=origin.antenna_numbers if origin else np.arange(len(names)),
+        antenna_names=names,
+        antenna_numbers=origin.antenna_numbers[solved] if origin else solved,
         feed_array=np.tile(["x", "y"], (len(names), 1)),
         feed_angle=np.tile(np.radians(_feed_azimuths(station)), (len(names), 1)),
         mount_type="fixed",
