@@ -1,14 +1,16 @@
 """Solve a 2 GB Measurement Set within a memory limit, in one process and on two agents.
 
-Run `python benchmarks/large_set.py FOLDER`. Writing the set takes 5 GB of memory, and FOLDER needs
-3 GB of room. The set holds one integration, so that a single solve must cover all of it.
+Run `python benchmarks/large_set.py FOLDER [CHANNELS]`. FOLDER must be new, with 3 GB of room. The
+set has 256 antennas, 96 channels by default, and as many integrations as fill 2 GB.
 """
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
+from casacore.tables import table
 from measurement_set import write_measurement_set
 from processes import measure
 
@@ -23,9 +25,12 @@ _TIME_UNIX_S = 1_695_340_740.0
 _SOURCES = np.array([[5.0, 10.0, 100.0], [340.0, -15.0, 60.0], [25.0, -30.0, 40.0]])
 """Right ascension and declination in degrees, and janskys."""
 _NOISE_JY = 20.0
+_ANTENNAS = 256
+_MATRICES = 1920
+"""Channels times integrations, which at four correlations fill 2 GB."""
 
 
-def write_set(folder, n_antennas, n_channels):
+def write_set(folder, n_antennas, n_channels, n_times):
     """Write `large.ms` and `large.sky`. Return the true (channel, antenna) gains."""
     rng = np.random.default_rng(0)
     enu_m = rng.uniform(-20, 20, (n_antennas, 3)) * [1, 1, 0]
@@ -33,25 +38,39 @@ def write_set(folder, n_antennas, n_channels):
     turns = frequency_hz[:, None] * rng.normal(0, 3e-9, n_antennas) + rng.uniform(size=n_antennas)
     gain = rng.uniform(0.8, 1.2, n_antennas) * np.exp(-2j * np.pi * turns)
     ra, dec, flux = _SOURCES.T
-    toward = apparent_enu(unit_vector(ra, dec), np.zeros(3, bool), _SITE, np.array([_TIME_UNIX_S]))
+    times = _TIME_UNIX_S + np.arange(n_times)
+    directions = apparent_enu(unit_vector(ra, dec), np.zeros(3, bool), _SITE, times)
     covariance = np.empty((1, n_channels, n_antennas, n_antennas), np.complex64)
-    for matrix, hz, own in zip(covariance[0], frequency_hz, gain, strict=True):
-        seen = own[:, None] * np.exp(2j * np.pi * hz / SPEED_OF_LIGHT * enu_m @ toward[0].T)
-        noise = rng.standard_normal((n_antennas, 2 * n_antennas), np.float32).view(np.complex64)
-        matrix[:] = seen * flux @ seen.conj().T + _NOISE_JY / np.sqrt(2) * noise
     arrays = {"covariance": covariance, "frequency_hz": frequency_hz, "antenna_enu_m": enu_m}
-    write_measurement_set(arrays | {"time_unix_s": _TIME_UNIX_S}, str(folder / "large.ms"))
+    for time, toward in zip(times, directions, strict=True):
+        for matrix, hz, own in zip(covariance[0], frequency_hz, gain, strict=True):
+            seen = own[:, None] * np.exp(2j * np.pi * hz / SPEED_OF_LIGHT * enu_m @ toward.T)
+            noise = rng.standard_normal((n_antennas, 2 * n_antennas), np.float32).view(np.complex64)
+            matrix[:] = seen * flux @ seen.conj().T + _NOISE_JY / np.sqrt(2) * noise
+        _append(arrays | {"time_unix_s": time}, folder / "large.ms")
     lines = [f"S{i}, POINT, {a}deg, {d}deg, {s}" for i, (a, d, s) in enumerate(_SOURCES.tolist())]
     (folder / "large.sky").write_text("\n".join(["format = Name, Type, Ra, Dec, I", *lines, ""]))
     return gain
 
 
+def _append(arrays, path):
+    if not path.exists():
+        write_measurement_set(arrays, str(path))
+        return
+    write_measurement_set(arrays, part := f"{path}.part")
+    with table(part, ack=False) as rows, table(str(path), readonly=False, ack=False) as whole:
+        rows.copyrows(whole)
+    shutil.rmtree(part)
+
+
 def solve(folder, *flags):
-    """Return the measured run of the command, and its (pol, channel, antenna) gains."""
+    """Return the measured run of the command, and its (time, pol, channel, antenna) gains."""
     output = folder / "large.h5"
     inputs = [folder / "large.ms", "--sky", folder / "large.sky", "--element", "tile"]
-    run = measure([sys.executable, "-m", "paracal", "calibrate", *inputs, *flags, "--json", "-o", output])
-    return run, paracal.read_solution(output).gain[0]
+    run = measure(
+        [sys.executable, "-m", "paracal", "calibrate", *inputs, *flags, "--json", "-o", output]
+    )
+    return run, paracal.read_solution(output).gain
 
 
 def phase_error_deg(gain, truth):
@@ -60,22 +79,24 @@ def phase_error_deg(gain, truth):
     return float(np.sqrt(np.mean(np.angle(ratio, deg=True) ** 2)))
 
 
-def main(folder):
-    folder.mkdir(parents=True, exist_ok=True)
-    truth = write_set(folder, n_antennas=256, n_channels=1920)
+def main(folder, n_channels=96):
+    folder.mkdir(parents=True)
+    truth = write_set(folder, _ANTENNAS, n_channels, max(1, _MATRICES // n_channels))
     size = sum(file.stat().st_size for file in (folder / "large.ms").rglob("*"))
-    print(f"The set takes {size / 1e9:.2f} GB.\n")
+    print(f"The set takes {size / 1e9:.2f} GB.\n", flush=True)
     rows, first = [], None
     for name, flags in {"in one process": [], "on two agents": ["--agents", 2]}.items():
         run, gain = solve(folder, "--memory-limit", "500MB", *flags)
         first = gain if first is None else first
         costs = [run.seconds, run.peak_mb, json.loads(run.output)["rounds"]]
-        rows.append([name, *costs, phase_error_deg(gain, truth), float(abs(gain / first - 1).max())])
+        rows.append(
+            [name, *costs, phase_error_deg(gain, truth), float(abs(gain / first - 1).max())]
+        )
     header = ["", "time (s)", "largest process (MB)", "rounds", "phase error (°)", "difference"]
     print(markdown_table(header, rows))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))

@@ -58,7 +58,7 @@ def from_solution(name: str, solution: Solution) -> Table:
     """Take the gains that a CalTable of the solution would hold."""
     station, combined = solution.station, solution.combined
     used, remarks = trusted_slots(solution, keep_poor=False)
-    gain = one_set(solution, used).gain
+    gain, _, found = one_set(solution, used)
     pols = range(len(gain))
     if combined:
         error = combined.gain_sigma / abs(gain)
@@ -76,7 +76,8 @@ def from_solution(name: str, solution: Solution) -> Table:
         for pol, polarisation in enumerate(hands(station))
         for index, antenna in enumerate(station.antenna_names)
     )
-    left_out = not combined and not used.all()
+    if not combined and not used.all():
+        found = ("its poor time slots are left out.", *found)
     return Table(
         name=name,
         kind="solution",
@@ -91,7 +92,7 @@ def from_solution(name: str, solution: Solution) -> Table:
         sample_s=1e-6 / station.clock_mhz if station.clock_mhz else None,
         conjugate_in_file=bool(station.origin and station.origin.conjugated),
         poor=distrusted(remarks),
-        warnings=(f"{name}: its poor time slots are left out.",) if left_out else (),
+        warnings=tuple(f"{name}: {remark}" for remark in found),
     )
 
 

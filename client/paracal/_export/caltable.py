@@ -48,7 +48,8 @@ def export_caltable(
     rcu, n_rcus = _place_inputs(name, solution.station, remarks)
     frequency_hz = receiver.frequency_hz(np.arange(SUBBANDS))
     table = np.full((SUBBANDS, n_rcus), np.nan, complex)
-    solved, delay_s = one_set(solution, used)
+    solved, delay_s, found = one_set(solution, used)
+    remarks += found
     if xy_phase:
         turn = turn_for_set(name, solution, used, solved, remarks)
         solved[1] *= np.exp(1j * turn[:, None])

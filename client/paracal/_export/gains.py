@@ -1,11 +1,13 @@
 """The gains that an export holds: one set for a table, or a series over time."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from paracal._export.combine import combine_slots
+from paracal._export.trust import ExportWarning
 from paracal._solutions import slot_times, usable_gains
 from paracal_common.arrays import Array
 from paracal_common.solution.whole import Solution
@@ -16,14 +18,18 @@ class GainSet(NamedTuple):
     """(pol, subband, antenna); NaN where there is none."""
     delay_s: Array
     """(pol, antenna); NaN where unknown."""
+    remarks: tuple[str, ...] = ()
+    """What merging the slots found, such as an input that changed."""
 
 
 def one_set(solution: Solution, used: Array) -> GainSet:
     """Return the combined gains, or else a merger of the (time, pol) slots that are `used`."""
     if combined := solution.combined:
         return GainSet(usable_gains(combined.gain, combined.flag), combined.delay_s)
-    merged = [combine_slots(solution, pol, np.flatnonzero(at)) for pol, at in enumerate(used.T)]
-    return GainSet(*map(np.stack, zip(*merged, strict=True)))
+    with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as caught:
+        merged = [combine_slots(solution, pol, np.flatnonzero(at)) for pol, at in enumerate(used.T)]
+    gain, delay_s = map(np.stack, zip(*merged, strict=True))
+    return GainSet(gain, delay_s, tuple(str(warning.message) for warning in caught or ()))
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def _overview(solution: Solution) -> dict[str, Any]:
         counting = used & ~flagged.all(axis=-1) if not flagged.all() else used
         n_flagged = (flagged & counting[..., None]).any(axis=1).sum(axis=-1)[counting.any(axis=1)]
     weak = (solution.sources.present & ~solution.sources.listed).sum(axis=-1)
-    gain = one_set(solution, used).gain
+    gain, _, found = one_set(solution, used)
     day = None
     if n_times > 1:
         timeline = Timeline(solution)
@@ -110,6 +110,7 @@ def _overview(solution: Solution) -> dict[str, Any]:
             "weak sources fitted": _span(weak[used]),
         },
         "faults": findings.faults(solution.station, leading or _views(solution, used)),
+        "notes": (*found, *solution.notes),
         "xy_phase": xy_phase(solution, used, gain),
         "day": day,
     }

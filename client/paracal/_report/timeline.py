@@ -46,6 +46,7 @@ class Timeline:
         self.marker_size = 3.5 if len(time) <= _MANY_SLOTS else 1.5
 
     def name_axis(self, axes: Axes, most_ticks: int) -> None:
+        """With under 5 ticks, Matplotlib finds no interval for some spans of time."""
         if not self.dated:
             axes.set_xlabel("Time slot")
             axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=True))
@@ -122,7 +123,7 @@ class Timeline:
             axes[3].set_title("Size of the shift, good slots")
         for panel in axes:
             panel.set_ylim(0, 1.08 * max(panel.get_ylim()[1], 1e-9))
-            self.name_axis(panel, 4)
+            self.name_axis(panel, 5)
         for panel in axes[::3]:
             panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=3)
         axes[2].set_ylim(np.array([-0.04, 1.08]) * max(flagged.max(), 1))
