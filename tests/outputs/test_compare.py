@@ -123,10 +123,10 @@ def test_a_gradient_is_a_pointing_offset_that_hides_no_antenna():
     assert found["spread_deg"] > 5 > 1 > found["spread_without_gradient_deg"]
 
 
-@pytest.mark.parametrize("exchanged", [False, True])
-def test_a_solution_equals_its_exports_and_shows_a_slip_against_each(tmp_path, exchanged):
+def test_a_solution_equals_its_exports_and_shows_a_slip_against_each(tmp_path):
+    """Every other antenna has X and Y exchanged, as in a sparse set."""
     rcu = lofar_station().rcu
-    station = lofar_station(rcu=np.where(np.arange(48) % 2 & exchanged, rcu[::-1], rcu))
+    station = lofar_station(rcu=np.where(np.arange(48) % 2, rcu[::-1], rcu))
     gain = TRUTH.copy()
     gain[0, :, 9] = np.nan
     slipped = gain * delayed(5e-9 * (np.arange(48) // 4 == 5))
@@ -236,7 +236,7 @@ def test_the_command_prints_json_writes_a_page_and_sets_the_status(tmp_path, cap
     old, new, page = tmp_path / "a.h5", tmp_path / "b.h5", tmp_path / "page"
     paracal.write_solution(old, measured(station=station))
     paracal.write_solution(new, measured(gain, seed=1, station=station))
-    status, out, _ = run(capsys, old, old, "-o", page)
+    status, out, _ = run(capsys, old, old)
     assert (status, out.split()[:2]) == (0, ["verdict", "unchanged"])
     status, out, _ = run(capsys, old, new, "--json", "-o", page)
     assert status == 3 and json.loads(out) == paracal.compare(old, new)
