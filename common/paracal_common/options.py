@@ -79,6 +79,11 @@ class SolveOptions(Frozen):
         description="Call a solution poor if its typical phase error is over this, in degrees. "
         "Default: 24, where gains are no better than a guess.",
     )
+    combine: bool = Field(
+        default=False,
+        description="Also solve for one set of gains from all time slots. The verdict is then "
+        "theirs.",
+    )
     max_iterations: int = Field(
         default=200, ge=1, le=10_000, description="Most outer iterations of one fit."
     )

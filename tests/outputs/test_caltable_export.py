@@ -130,7 +130,7 @@ def test_the_clock_places_a_frequency_that_both_clocks_have(export, clock_mhz, r
 
 
 def test_flags_become_ones_and_are_named(export):
-    gain = random_gains((3, 2, 4, 48))
+    gain = random_gains((1, 2, 4, 48)).repeat(3, axis=0)
     gain[:, 1, :, 36] = gain[:, 0, 1, 0] = gain[0, 0, :, 5] = np.nan
     header, table, said = export(solution_of(gain))
     assert np.isfinite(table).all()
@@ -170,17 +170,17 @@ def test_confident_outliers_do_not_move_the_average(export, count):
     truth = random_gains((8, 48))
     slots = noisy_slots(truth, [0.01] * count)
     slots[0] = noisy_slots(random_gains(truth.shape, seed=5), [1e-4])[0]
-    for index, slot in enumerate(slots[4:]):
+    for index, slot in enumerate(slots[4:-1]):
         slot.gain[:, index] *= -30
     _, table, _ = export(in_both_polarisations(slots))
     assert error_apart_from_common_factor(table, truth).max() < 0.04
 
 
-def test_two_slots_that_disagree_still_give_their_mean(export):
+def test_two_slots_that_disagree_never_give_their_mean(export):
     gain = np.ones((2, 2, 1, 48), complex)
     gain[1, :, :, 7] = np.exp(0.5j)
-    _, table, _ = export(solution_of(gain))
-    assert np.angle(table[200, 14]) == pytest.approx(-0.25)
+    _, table, said = export(solution_of(gain))
+    assert table[200, 14] == 1 and "RCU 14 changed by 29°" in said
 
 
 def test_poor_slots_are_left_out_of_their_own_polarisation(export):

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -115,9 +115,12 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
         for slot in solved
     ]
     sizes = ("antenna", "subband", "polarisation", "time")
+    combined = summary["combined"]
+    tally = f"{good} of {counted(len(slots), 'solve')} good"
     rows = [
-        ("verdict", f"{solution.verdict} ({good} of {counted(len(slots), 'solve')} good)"),
+        ("verdict", f"{solution.verdict} ({'combined gains; ' * bool(combined)}{tally})"),
         *(("reason", reason) for reason in solution.reasons),
+        *_precision(summary),
         (
             "data",
             ", ".join(counted(summary[f"n_{size}s"], size) for size in sizes) + f", {band} MHz",
@@ -127,9 +130,11 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
         ("calibrator", _commonest([slot["reference_source"] or "none" for slot in solved])),
     ]
     for polarisation in solution.station.polarisations:
-        own = (slot for slot in solved if slot["polarisation"] == polarisation)
+        sets = combined["polarisations"] if combined else solved
+        own = (slot for slot in sets if slot["polarisation"] == polarisation)
         names = _commonest([name for slot in own for name in slot["flagged_antennas"]])
         rows.append((f"flagged {polarisation}", names))
+    rows += [("fault", fault) for fault in summary["faults"]]
     if summary["invalid_entries"]:
         rows.append(("left out", f"{summary['invalid_entries']} entries that are not finite"))
     rows += [("note", note) for note in solution.notes]
@@ -138,6 +143,23 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
         cost += f", {solution.wire_bytes:,} bytes sent for {solution.data_bytes:,} of data"
     rows += [("solved in", cost), ("solution", str(output))]
     return (f"{label:<11} {text}" for label, text in rows)
+
+
+def _precision(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if summary["phase_error_deg"] is None:
+        return
+    errors = [x["phase_error_deg"] for x in summary["slots"] if x["phase_error_deg"] is not None]
+    text = (
+        f"typical phase error {summary['phase_error_deg']:.2g}°, "
+        f"beamforming efficiency {summary['beamforming_efficiency']:.2%}"
+    )
+    if len(errors) > 1:
+        text += f" (single solves: {min(errors):.2g}-{max(errors):.2g}°)"
+    yield "precision", text
+    for own in (summary["combined"] or {}).get("polarisations", ()):
+        slots = f"{own['slots_used']} of {counted(summary['n_times'], 'time slot')}"
+        stretches = f"{own['stretches']} independent stretch{'es' * (own['stretches'] != 1)}"
+        yield f"combined {own['polarisation']}", f"{slots}, in {stretches}"
 
 
 def _commonest(values: list[str]) -> str:

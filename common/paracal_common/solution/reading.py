@@ -1,6 +1,7 @@
 """Load a solution from HDF5, checking each shape before reading. Faults raise `ValueError`."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
@@ -37,6 +38,17 @@ _INDICES = {
 }
 
 
+@dataclass(frozen=True)
+class _Texts:
+    """A dataset of indices into `text`, read as that text."""
+
+    codes: h5py.Dataset
+    text: Array
+
+    def __getitem__(self, at: Any) -> Any:
+        return self.text[self.codes[at]]
+
+
 def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
     """An `outline` has no residuals, and its slots' arrays are the file's datasets, unread."""
     shape = _dataset(file, "gain").shape
@@ -53,7 +65,8 @@ def load_solution(file: h5py.File, *, outline: bool = False) -> Solution:
         if column.optional and name not in file:
             arrays[name] = None if outline else column.blanks(sizes)
         elif outline:
-            arrays[name] = _shaped(file, name, column.shape(sizes))
+            dataset = _shaped(file, name, column.shape(sizes))
+            arrays[name] = _Texts(dataset, fault_text) if column.dtype is object else dataset
         elif column.dtype is object:
             arrays[name] = fault_text[_get(file, name, np.int32, column.shape(sizes))]
         else:

@@ -1,7 +1,7 @@
 """A whole calibration: every time slot and polarisation, and what made it."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,10 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Station
 from paracal_common.solution.combined import Combined
+from paracal_common.solution.names import Input, name_inputs
+from paracal_common.solution.precision import typical_phase_error_deg
 from paracal_common.solution.slot_result import Verdict
+from paracal_common.solution.summary import combined_summary, precision_summary
 from paracal_common.text import index_ranges as index_ranges
 
 _MOST_REMARKS = 20
@@ -160,8 +163,15 @@ class Solution:
     def summary(self) -> dict[str, Any]:
         """Return what `paracal calibrate --json` prints: plain types, and no NaN."""
         n_times, n_pols, n_subbands, n_antennas = self.gain.shape
+        slots = [self._slot_summary(*at) for at in np.ndindex(n_times, n_pols)]
+        if combined := self.combined:
+            error_deg = typical_phase_error_deg(combined.gain, combined.gain_sigma)
+        else:
+            errors = [x["phase_error_deg"] for x in slots if x["phase_error_deg"] is not None]
+            error_deg = float(np.median(errors)) if errors else np.nan
         return {
             "verdict": self.verdict,
+            **precision_summary(error_deg),
             "partial": self.partial,
             "reasons": list(self.reasons),
             "warnings": list(self.warnings),
@@ -177,7 +187,9 @@ class Solution:
             "n_polarisations": n_pols,
             "n_subbands": n_subbands,
             "n_antennas": n_antennas,
-            "slots": [self._slot_summary(*at) for at in np.ndindex(n_times, n_pols)],
+            "faults": list(self._faults()),
+            "combined": combined and combined_summary(combined, self.station, self.time_unix_s),
+            "slots": slots,
         }
 
     def __repr__(self) -> str:
@@ -191,6 +203,7 @@ class Solution:
             "time": time,
             "polarisation": self.station.polarisations[pol],
             "verdict": slots.verdict[at],
+            **precision_summary(typical_phase_error_deg(self.gain[at], self.gain_sigma[at])),
             "reasons": list(slots.reasons[at]),
             "converged": bool(slots.converged[at]),
             "gain_model": slots.gain_model[at],
@@ -203,6 +216,23 @@ class Solution:
             "invalid_entries": int(slots.invalid_entries[at]),
             "explained_power": explained if np.isfinite(explained) else None,
         }
+
+    def _faults(self) -> Iterator[str]:
+        """The commonest reasons for which slots flag inputs, each with those inputs."""
+        n_times, n_pols = self.gain.shape[:2]
+        counts: dict[str, Counter[Input]] = defaultdict(Counter)
+        for time, pol in np.ndindex(n_times, n_pols):
+            faults = self.antenna_faults[time, pol]
+            for antenna in np.flatnonzero(faults != "").tolist():
+                counts[faults[antenna]][pol, antenna] += 1
+        ranked = sorted(counts, key=lambda fault: -counts[fault].total())
+        for fault in ranked[:_MOST_REMARKS]:
+            fewest, most = min(counts[fault].values()), max(counts[fault].values())
+            often = f"{fewest} to {most}" if fewest < most else most
+            when = f" (in {often} of {n_times} time slots)" if fewest < n_times else ""
+            yield f"{name_inputs(self.station, counts[fault])}: {fault}{when}."
+        if len(ranked) > _MOST_REMARKS:
+            yield f"{len(ranked) - _MOST_REMARKS} more are kept with their time slots."
 
     def _remarks(self, per_slot: Array) -> tuple[str, ...]:
         """Give each distinct remark once, headed by the slots it is about unless that is all."""

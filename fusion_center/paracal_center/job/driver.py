@@ -6,19 +6,25 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import h5py
 import numpy as np
 
 from paracal_center.hands.both import examine_cross_hands
 from paracal_center.hands.dipoles import diagnose_polarity
-from paracal_center.job.output import assemble
+from paracal_center.job.day import Day
+from paracal_center.job.output import assemble, assemble_from_journal
 from paracal_center.job.roster import NobodyHoldsError, Roster
+from paracal_center.job.scratch import scratch_journal
 from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress, Solved
+from paracal_center.job.weak_slots import Visit, revisit_weak_slots
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_center.slot import solve_slot
+from paracal_center.stages.revisit import Revisit, revisit_slot
 from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError, ParacalError, RunError
@@ -52,28 +58,26 @@ def run_job(
     `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center
     overlap the other's at the agent. It is for a fleet that cannot lose an agent.
     """
-    run = _Run(spec, fleet, monitor or Monitor(), Journal())
-    plan = run.plan()
-    return assemble(plan, run.solve(plan, side_by_side), run.ledger)
+    with scratch_journal(None) as journal:
+        run = _Run(spec, fleet, monitor or Monitor(), journal)
+        return run.solution(run.plan(), side_by_side)
 
 
 def run_job_to_file(
     path: Path, spec: JobSpec, fleet: Fleet, monitor: Monitor, *, side_by_side: bool = False
 ) -> None:
     """Write each slot as it finishes. The file appears at `path` once all have."""
-    run = _Run(spec, fleet, monitor, Journal())
-    plan = run.plan()
-    with solution_output(path) as file:
-        assemble(plan, run.solve(plan, side_by_side), run.ledger, file)
+    with scratch_journal(path.parent) as journal:
+        run = _Run(spec, fleet, monitor, journal)
+        plan = run.plan()
+        with solution_output(path) as file:
+            run.solution(plan, side_by_side, file)
 
 
 def run_job_to_journal(journal: Journal, spec: JobSpec, fleet: Fleet, monitor: Monitor) -> None:
     """Solve what the journal does not have yet. `write_from_journal` then makes the solution."""
     run = _Run(spec, fleet, monitor, journal)
-    for solved in run.solve(run.plan(), side_by_side=False):
-        journal.add(solved, run.ledger)
-        if solved.result.gain.size >= _LARGE_SLOT_GAINS:
-            release_memory()
+    run.fill_journal(run.plan(), side_by_side=False)
 
 
 def _batches(pending: Array, plan: Plan[Options], width: int) -> list[list[tuple[int, int]]]:
@@ -98,6 +102,25 @@ class _Run:
         self._lock = threading.RLock()
         self._stopping = False
         self._rounds_under_way: dict[tuple[int, int], int] = {}
+
+    def solution(
+        self, plan: Plan[Options], side_by_side: bool, file: h5py.File | None = None
+    ) -> Solution:
+        """Slots pass through the journal only to be combined, which reads them several times."""
+        if not plan.options.combine:
+            return assemble(plan, self.solve(plan, side_by_side), self.ledger, file)
+        self.fill_journal(plan, side_by_side)
+        return assemble_from_journal(plan, self._journal, self.ledger, file)
+
+    def fill_journal(self, plan: Plan[Options], side_by_side: bool) -> None:
+        for solved in self.solve(plan, side_by_side):
+            self._journal.add(solved, self.ledger)
+            if solved.result.gain.size >= _LARGE_SLOT_GAINS:
+                release_memory()
+        if plan.options.combine:
+            self._report("combining")
+            revisit_weak_slots(Day(plan, self._journal), partial(self._revisit, plan))
+            self._report("combining")
 
     def solve(self, plan: Plan[Options], side_by_side: bool) -> Iterator[Solved]:
         """Yield the slots that the journal lacks, in order, and keep the ledger up to date."""
@@ -221,6 +244,38 @@ class _Run:
             return result
 
         return self._with_failover(problem, slot, solve)
+
+    def _revisit(
+        self, plan: Plan[Options], slot: int, polarisation: int, visit: Visit
+    ) -> Revisit | None:
+        """Measure a weak slot again. A failure here costs only that slot."""
+
+        def work(dealt: Problem, holders: list[Agent | None], solve_id: str) -> Revisit:
+            on_round = partial(self._on_round, (slot, polarisation))
+            return revisit_slot(
+                dealt,
+                holders,
+                plan.options,
+                visit.start,
+                brightest_only=visit.brightest_only,
+                solve_id=solve_id,
+                on_round=on_round,
+            )
+
+        ledger, started, sent = self.ledger, time.perf_counter(), self._fleet.wire_bytes
+        try:
+            revisit = self._with_failover(plan.problem(slot, polarisation), slot, work)
+        except (InputError, NobodyHoldsError, NumericalError, *NUMERICAL_FAULTS) as error:
+            self._warn(f"Time slot {slot} could not be measured again for combining: {error}")
+            return None
+        finally:
+            self._rounds_under_way.clear()
+        ledger.solve_seconds += time.perf_counter() - started
+        ledger.wire_bytes += self._fleet.wire_bytes - sent
+        ledger.rounds += revisit.rounds
+        revisit = replace(revisit, confirmation=visit.confirmation)
+        self._journal.add_revisit(slot, polarisation, revisit, ledger)
+        return revisit
 
     def _with_failover(
         self, problem: Problem, slot: int, work: Callable[[Problem, list[Agent | None], str], T]

@@ -6,11 +6,14 @@ from pathlib import Path
 import h5py
 
 from paracal_center.job.assembly import SolutionAssembler
+from paracal_center.job.combination import combine
+from paracal_center.job.day import Day
 from paracal_center.job.phase_reference import PhaseReference
 from paracal_center.job.spec import Journal, Ledger, Solved
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_common.errors import RunError
 from paracal_common.options import Options
+from paracal_common.solution.combined import Combined
 from paracal_common.solution.file import solution_output
 from paracal_common.solution.whole import Solution
 from paracal_common.system.memory import release_memory
@@ -23,6 +26,7 @@ def assemble(
     file: h5py.File | None = None,
     *,
     partial: bool = False,
+    combined: Combined | None = None,
 ) -> Solution:
     """Take the slots in order. The ledger is read after the last, so they may still be solving.
 
@@ -53,7 +57,21 @@ def assemble(
         reasons=reasons,
         warnings=ledger.warnings,
         partial=partial,
+        extras=combined.as_extras() if combined else None,
     )
+
+
+def assemble_from_journal(
+    plan: Plan[Options],
+    journal: Journal,
+    ledger: Ledger,
+    file: h5py.File | None = None,
+    *,
+    partial: bool = False,
+) -> Solution:
+    """As `assemble`, and with the combined gains if the options ask for them."""
+    combined = combine(Day(plan, journal)) if plan.options.combine else None
+    return assemble(plan, journal.slots(), ledger, file, partial=partial, combined=combined)
 
 
 def write_from_journal(
@@ -68,4 +86,4 @@ def write_from_journal(
     plan = make_plan(inputs, options)
     release_memory()  # planning needs several times what the plan keeps
     with solution_output(path) as file:
-        assemble(plan, journal.slots(), ledger, file, partial=partial)
+        assemble_from_journal(plan, journal, ledger, file, partial=partial)

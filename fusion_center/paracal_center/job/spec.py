@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from paracal_center.stages.revisit import Revisit
 from paracal_common.model.listing import Listing
 from paracal_common.options import Options
 from paracal_common.solution.slot_result import SlotResult
@@ -92,6 +93,17 @@ class Journal:
     def slots(self) -> Iterator[Solved]:
         """Their results, read one at a time."""
         return iter(())
+
+    def result(self, slot: int, polarisation: int) -> SlotResult:
+        """One of those that it has."""
+        raise KeyError((slot, polarisation))
+
+    def revisit(self, slot: int, polarisation: int) -> Revisit | None:
+        """The last that was added for a weak slot."""
+        return None
+
+    def add_revisit(self, slot: int, polarisation: int, revisit: Revisit, ledger: Ledger) -> None:
+        pass
 
     def begin(self, inputs: Sequence[Listing], ledger: Ledger) -> None:
         pass

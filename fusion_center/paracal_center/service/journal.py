@@ -1,7 +1,7 @@
 """A job's inputs and finished slots, kept until it succeeds so that it can resume or be retried.
 
 They are plain files, since removing a file needs no room on a full disk. Each is a line of JSON
-that holds the ledger as it then stood, followed by the inputs or by one slot.
+that holds the ledger as it then stood, followed by the inputs, one slot or one revisit of it.
 """
 
 import hashlib
@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
@@ -19,7 +20,13 @@ from google.protobuf.message import DecodeError
 from paracal_api.v1 import inputs_pb2
 from paracal_center.job.spec import Journal, Ledger, Solved
 from paracal_center.service.disk import LEAST_FREE_BYTES, Disk
-from paracal_center.service.slot_bytes import decode_slot, encode_slot
+from paracal_center.service.slot_bytes import (
+    decode_revisit,
+    decode_slot,
+    encode_revisit,
+    encode_slot,
+)
+from paracal_center.stages.revisit import Revisit
 from paracal_common.errors import ParacalError, RunError
 from paracal_common.model.listing import Listing
 from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
@@ -29,11 +36,12 @@ from paracal_common.wire.convert import decode, encode
 logger = logging.getLogger(__name__)
 
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, DecodeError, ParacalError)
+_REVISIT = ".revisit"
 
 
 def _maker() -> str:
     """Names this release and the shape of what it keeps, which may differ between its builds."""
-    kept = (Ledger, Listing, SlotResult, FittedSources, SkyImages)
+    kept = (Ledger, Listing, SlotResult, FittedSources, SkyImages, Revisit)
     names = [field.name for kind in kept for field in fields(kind)]
     shape = repr(names).encode() + inputs_pb2.DESCRIPTOR.serialized_pb
     return f"{version('paracal')}+{hashlib.sha256(shape).hexdigest()[:12]}"
@@ -63,8 +71,8 @@ class StoredJournal(Journal):
         except _DAMAGE:
             return None
         # The ledger only gathers, so the one with the most time on it is the latest.
-        for at in self.finished():
-            with suppress(*_DAMAGE), self._path(*at).open("rb") as file:
+        for at, suffix in product(self.finished(), (".slot", _REVISIT)):
+            with suppress(*_DAMAGE), self._path(*at).with_suffix(suffix).open("rb") as file:
                 later = Ledger(**json.loads(file.readline())["ledger"])
                 ledger = max(later, ledger, key=lambda each: each.solve_seconds)
         return inputs, ledger
@@ -90,6 +98,27 @@ class StoredJournal(Journal):
                     path.unlink()
             else:
                 yield Solved(*at, result)
+
+    def result(self, slot: int, polarisation: int) -> SlotResult:
+        try:
+            return decode_slot(self._path(slot, polarisation).read_bytes().partition(b"\n")[2])
+        except OSError as error:
+            raise RunError(
+                f"Time slot {slot} cannot be read from the center's state folder "
+                f"({error.strerror}). `paracal jobs retry` solves it again."
+            ) from error
+
+    def revisit(self, slot: int, polarisation: int) -> Revisit | None:
+        """One that is damaged counts as missing, so that a retry measures it again."""
+        path = self._path(slot, polarisation).with_suffix(_REVISIT)
+        with suppress(OSError, RunError):
+            return decode_revisit(path.read_bytes().partition(b"\n")[2])
+        return None
+
+    def add_revisit(self, slot: int, polarisation: int, revisit: Revisit, ledger: Ledger) -> None:
+        path = self._path(slot, polarisation).with_suffix(_REVISIT)
+        _write(path, ledger, [encode_revisit(revisit)])
+        self._check_room()
 
     def begin(self, inputs: Sequence[Listing], ledger: Ledger) -> None:
         self.discard()

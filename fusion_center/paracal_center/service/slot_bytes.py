@@ -3,11 +3,13 @@
 import io
 import json
 import zipfile
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from paracal_center.stages.revisit import Revisit
 from paracal_common.arrays import Array
 from paracal_common.errors import RunError
 from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
@@ -15,7 +17,33 @@ from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotRe
 FORMAT_VERSION = 1
 
 
+_Kept = TypeVar("_Kept")
+
+
 def encode_slot(result: SlotResult) -> bytes:
+    return _encode(result)
+
+
+def decode_slot(data: bytes) -> SlotResult:
+    """Raise `RunError` if the bytes are damaged, or of another format version."""
+    return _decode(data, _slot_result)
+
+
+def encode_revisit(revisit: Revisit) -> bytes:
+    return _encode(revisit)
+
+
+def decode_revisit(data: bytes) -> Revisit:
+    return _decode(data, Revisit)
+
+
+def _slot_result(**values: Any) -> SlotResult:
+    values["sources"] = FittedSources(**values["sources"])
+    values["images"] = values["images"] and SkyImages(**values["images"])
+    return SlotResult(**values)
+
+
+def _encode(result: object) -> bytes:
     arrays: dict[str, Any] = {}
     header = json.dumps({"format_version": FORMAT_VERSION, "result": _outline(result, arrays)})
     buffer = io.BytesIO()
@@ -36,8 +64,7 @@ def _outline(value: Any, arrays: dict[str, Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def decode_slot(data: bytes) -> SlotResult:
-    """Raise `RunError` if the bytes are damaged, or of another format version."""
+def _decode(data: bytes, make: Callable[..., _Kept]) -> _Kept:
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as stored:
             arrays: dict[str, Array] = dict(stored)
@@ -53,10 +80,7 @@ def decode_slot(data: bytes) -> SlotResult:
                 f"A stored time slot has format version {header['format_version']}, and this "
                 f"paracal reads version {FORMAT_VERSION}. Upgrade paracal."
             )
-        values = header["result"]
-        values["sources"] = FittedSources(**values["sources"])
-        values["images"] = values["images"] and SkyImages(**values["images"])
-        return SlotResult(**values)
+        return make(**header["result"])
     except (
         zipfile.BadZipFile,
         EOFError,

@@ -294,6 +294,7 @@ class CommonOptions(_message.Message):
     SECTOR_FIELD_NUMBER: _builtins.int
     WEAK_SOURCES_FIELD_NUMBER: _builtins.int
     MAX_WEAK_SOURCES_FIELD_NUMBER: _builtins.int
+    COMBINE_FIELD_NUMBER: _builtins.int
     station: _builtins.str
     antenna_set: _builtins.str
     rcu_mode: _builtins.int
@@ -311,6 +312,7 @@ class CommonOptions(_message.Message):
     sector: _builtins.float
     weak_sources: _builtins.bool
     max_weak_sources: _builtins.int
+    combine: _builtins.bool
     @_builtins.property
     def antennas(self) -> Global___TextFile: ...
     @_builtins.property
@@ -345,13 +347,16 @@ class CommonOptions(_message.Message):
         sector: _builtins.float | None = ...,
         weak_sources: _builtins.bool | None = ...,
         max_weak_sources: _builtins.int | None = ...,
+        combine: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_combine", b"_combine", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "combine", b"combine", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "frequency_range", b"frequency_range", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "site", b"site", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set", "_combine", b"_combine", "_flag_antennas", b"_flag_antennas", "_flag_subbands", b"_flag_subbands", "_flag_times", b"_flag_times", "_gain_model", b"_gain_model", "_max_weak_sources", b"_max_weak_sources", "_rcu_mode", b"_rcu_mode", "_sector", b"_sector", "_select_antennas", b"_select_antennas", "_select_subbands", b"_select_subbands", "_select_times", b"_select_times", "_station", b"_station", "_subband", b"_subband", "_terms", b"_terms", "_weak_sources", b"_weak_sources", "antenna_set", b"antenna_set", "antennas", b"antennas", "combine", b"combine", "flag_antennas", b"flag_antennas", "flag_subbands", b"flag_subbands", "flag_times", b"flag_times", "frequency_range", b"frequency_range", "gain_model", b"gain_model", "max_weak_sources", b"max_weak_sources", "rcu_mode", b"rcu_mode", "sector", b"sector", "select_antennas", b"select_antennas", "select_subbands", b"select_subbands", "select_times", b"select_times", "site", b"site", "sky", b"sky", "station", b"station", "subband", b"subband", "terms", b"terms", "weak_sources", b"weak_sources"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__antenna_set: _TypeAlias = _typing.Literal["antenna_set"]  # noqa: Y015
     _WhichOneofArgType__antenna_set: _TypeAlias = _typing.Literal["_antenna_set", b"_antenna_set"]  # noqa: Y015
+    _WhichOneofReturnType__combine: _TypeAlias = _typing.Literal["combine"]  # noqa: Y015
+    _WhichOneofArgType__combine: _TypeAlias = _typing.Literal["_combine", b"_combine"]  # noqa: Y015
     _WhichOneofReturnType__flag_antennas: _TypeAlias = _typing.Literal["flag_antennas"]  # noqa: Y015
     _WhichOneofArgType__flag_antennas: _TypeAlias = _typing.Literal["_flag_antennas", b"_flag_antennas"]  # noqa: Y015
     _WhichOneofReturnType__flag_subbands: _TypeAlias = _typing.Literal["flag_subbands"]  # noqa: Y015
@@ -382,6 +387,8 @@ class CommonOptions(_message.Message):
     _WhichOneofArgType__weak_sources: _TypeAlias = _typing.Literal["_weak_sources", b"_weak_sources"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__antenna_set) -> _WhichOneofReturnType__antenna_set | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__combine) -> _WhichOneofReturnType__combine | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__flag_antennas) -> _WhichOneofReturnType__flag_antennas | None: ...
     @_typing.overload

@@ -1,0 +1,1 @@
+"""One set of gains from many time slots: plain functions on arrays."""
