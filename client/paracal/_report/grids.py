@@ -9,7 +9,8 @@ from matplotlib.image import AxesImage
 from paracal_common.arrays import Array
 
 BLANK = "#9aa3ad"
-PHASE_COLOURS = colormaps["RdBu_r"].with_extremes(bad=BLANK)
+PHASE_COLOURS = colormaps["RdBu_r"].resampled(15).with_extremes(bad=BLANK)
+"""Few shades keep a grid of noise small in the page."""
 _CELLS = 1500
 """About the pixels across a figure."""
 _PHASE_REACHES_DEG = (10, 20, 45, 90, 180)

@@ -14,6 +14,8 @@ from paracal_common.model.signal_model import SPEED_OF_LIGHT
 _MARK = "#7df9ff"
 _DPI = 64
 """Nearly two dots to a pixel of the sky. More would only add to the page's size."""
+_SHADES = 47
+"""Enough for the eye, and they compress far better than 256."""
 _LABEL_ROOM = (0.34, 0.13)
 """Width and height that a name needs, in half-widths of the image."""
 
@@ -46,7 +48,7 @@ def sky_figure(view: SlotView) -> str | None:
         peak = abs(plane).max() if residual else max(plane.max(), 0)
         drawn = axes.imshow(
             plane if residual else np.maximum(plane, 0),
-            colormaps["RdBu_r" if residual else "magma"],
+            colormaps["RdBu_r" if residual else "magma"].resampled(_SHADES),
             Normalize(-peak, peak or 1) if residual else PowerNorm(0.5, 0, top if top > 0 else 1),
             interpolation="bicubic",
             interpolation_stage="data",

@@ -18,6 +18,8 @@ from paracal_common.solution.whole import Solution, index_ranges
 
 dates: Any = matplotlib.dates
 """It has no type annotations."""
+_ANTENNAS_AN_INCH = 110
+"""Each antenna keeps a row of dots of its own."""
 _MANY_SLOTS = 100
 """Past this, marks are drawn smaller and the strip is not ruled."""
 
@@ -83,7 +85,8 @@ class Timeline:
         degrees = np.array([_against(solution, time, gain) for time in range(len(self.x))])
         good = solution.slots.verdict == "good"
         reach = phase_reach(degrees[good] if good.any() else degrees)
-        figure, rows = panels(len(gain), 1, 0.5 + 2.3 * len(gain), width=12, sharex=True)
+        height = max(2.3, gain.shape[-1] / _ANTENNAS_AN_INCH)
+        figure, rows = panels(len(gain), 1, 0.5 + height * len(gain), width=12, sharex=True)
         antennas = np.arange(gain.shape[-1])
         for pol, (axes, name) in enumerate(zip(rows, solution.station.polarisations, strict=True)):
             drawn = draw_grid(axes, self.x, antennas, degrees[:, pol].T, PHASE_COLOURS, reach)
