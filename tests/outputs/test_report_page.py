@@ -21,7 +21,7 @@ from outputs.made_solutions import (
 
 import paracal
 from paracal._report.page import _choose_slots
-from paracal._report.timeline import _against
+from paracal._report.timeline import Timeline, _against
 from paracal._report.view import SlotView, measured
 from paracal.cli import main
 from paracal.simulation import simulate
@@ -215,6 +215,12 @@ def test_a_day_of_a_thousand_slots_leads_with_the_combined_gains(report, tmp_pat
     assert (tmp_path / "report.html").stat().st_size < 2e6
     expected = np.where(np.arange(96) // 4 == 2, np.degrees(1.7), 0)
     np.testing.assert_allclose(_against(solution, 0, late[None])[0], expected, atol=1e-6)
+
+
+def test_snapshots_hours_apart_keep_room_in_the_timeline():
+    times = START_UNIX_S + np.array([[0.0], [1], [7200], [7201], [30_000], [30_001]])
+    solution = one_polarisation([slot_result(random_gains((1, 5)))] * 6, job={"time_unix_s": times})
+    assert [run.start for run in Timeline(solution).strips()["runs"][0]] == [0, 1, 3, 4, 6, 7]
 
 
 def test_accented_names_are_printed_in_an_ascii_locale(tmp_path):

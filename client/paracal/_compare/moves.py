@@ -31,7 +31,7 @@ class Move:
 
     input: Input
     kind: str
-    """`slip`, `half turn`, `delay`, any other change of `phase`, or of `amplitude` alone."""
+    """`slip`, `half turn`, `delay`, or else `phase` or `amplitude`: whichever moved more."""
     phase_rad: float
     """In the part of the band where it moved most, as are the next two."""
     log_amplitude: float
@@ -71,7 +71,7 @@ def find_moves(
         band_hz = frequency_hz[np.concatenate([parts[at] for at in np.flatnonzero(moved)])]
         move = Move(
             inputs[column],
-            "amplitude",
+            "phase" if in_phase[worst, column] == errors[worst, column] else "amplitude",
             float(np.angle(mean_phasor[worst, column])),
             float(log_amplitude[worst, column]),
             float(errors[worst, column]),
@@ -79,7 +79,7 @@ def find_moves(
         )
         if in_phase[:, column].max() > _MOVED_ERRORS:
             change = _PhaseChange(frequency_hz, phasor[:, column], phase_error[:, column])
-            move = change.explain(replace(move, kind="phase"), sample_s)
+            move = change.explain(move, sample_s)
         moves.append(move)
     return moves
 

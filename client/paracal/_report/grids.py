@@ -48,7 +48,7 @@ def draw_grid(
 def _cells(centres: Array) -> tuple[Array, tuple[float, float]]:
     """Return which value each of some even cells shows, -1 in a gap, and the axis's ends."""
     steps = np.diff(centres)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+    step = float(np.percentile(steps[steps > 0], 50, method="lower")) if steps.any() else 1.0
     # However long the gaps, a lone value stays visible.
     half = max(step, 3 * float(np.ptp(centres)) / _CELLS) / 2
     low, high = float(centres[0] - half), float(centres[-1] + half)

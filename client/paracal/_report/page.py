@@ -22,6 +22,7 @@ from paracal._solutions import open_solution, slot_times, utc
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
+from paracal_common.solution.precision import typical_phase_error_deg
 from paracal_common.solution.whole import Solution, index_ranges
 
 _MOST_IMAGED_SLOTS = 3
@@ -83,7 +84,7 @@ def _overview(solution: Solution) -> dict[str, Any]:
     leading = combined_views(solution, combined) if combined else None
     left_out = (solution.interpolated | solution.flag.all(axis=-1)).sum(axis=-1)[used]
     if combined and leading:
-        phase_error_deg = _typical(np.array([view.phase_error_deg for view in leading]))
+        phase_error_deg = typical_phase_error_deg(combined.gain, combined.gain_sigma)
         n_flagged = np.any([view.flagged for view in leading], axis=0).sum(keepdims=True)
         left_out = (combined.interpolated | combined.flag.all(axis=-1)).sum(axis=-1)
     else:
@@ -110,6 +111,7 @@ def _overview(solution: Solution) -> dict[str, Any]:
             "weak sources fitted": _span(weak[used]),
         },
         "faults": findings.faults(solution.station, leading or _views(solution, used)),
+        "slot_faults": findings.faults(solution.station, _views(solution, used)) if leading else {},
         "notes": (*found, *solution.notes),
         "xy_phase": xy_phase(solution, used, gain),
         "day": day,

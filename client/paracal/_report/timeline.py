@@ -20,6 +20,8 @@ dates: Any = matplotlib.dates
 """It has no type annotations."""
 _ANTENNAS_AN_INCH = 110
 """Each antenna keeps a row of dots of its own."""
+_MOST_STEPS_A_SLOT = 2
+"""Past this, a run is mostly gaps."""
 _MANY_SLOTS = 100
 """Past this, marks are drawn smaller and the strip is not ruled."""
 
@@ -46,6 +48,12 @@ class Timeline:
         else:
             self.ends = ["slot 0", f"slot {len(time) - 1}"]
         self.marker_size = 3.5 if len(time) <= _MANY_SLOTS else 1.5
+        steps = np.diff(self.x) / np.median(np.diff(self.x))
+        self.squeezed = bool(steps.sum() > _MOST_STEPS_A_SLOT * len(steps))
+        if self.squeezed:
+            steps = np.where(steps > GAP_STEPS, 2.0, 1.0)
+        self.places: Array = np.round(np.r_[0, np.cumsum(steps)], 2)
+        """Of the slots' cells. Snapshots hours apart would be slivers, so their gaps are short."""
 
     def name_axis(self, axes: Axes, most_ticks: int) -> None:
         """With under 5 ticks, Matplotlib finds no interval for some spans of time."""
@@ -64,7 +72,7 @@ class Timeline:
 
     def strips(self) -> dict[str, Any]:
         """Return what the page needs to draw each polarisation's verdicts."""
-        at = np.round((self.x - self.x[0]) / np.median(np.diff(self.x)), 2)
+        at = self.places
         runs = []
         for verdicts in self.solution.slots.verdict.T:
             breaks = (verdicts[1:] != verdicts[:-1]) | (np.diff(at) > GAP_STEPS)
@@ -87,12 +95,18 @@ class Timeline:
         reach = phase_reach(degrees[good] if good.any() else degrees)
         height = max(2.3, gain.shape[-1] / _ANTENNAS_AN_INCH)
         figure, rows = panels(len(gain), 1, 0.5 + height * len(gain), width=12, sharex=True)
-        antennas = np.arange(gain.shape[-1])
+        x, antennas = self.places if self.squeezed else self.x, np.arange(gain.shape[-1])
         for pol, (axes, name) in enumerate(zip(rows, solution.station.polarisations, strict=True)):
-            drawn = draw_grid(axes, self.x, antennas, degrees[:, pol].T, PHASE_COLOURS, reach)
+            drawn = draw_grid(axes, x, antennas, degrees[:, pol].T, PHASE_COLOURS, reach)
             axes.set(title=f"Polarisation {label(name)}", ylabel="Antenna index")
             axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 4, 8, 10]))
-        self.name_axis(rows[-1], 12)
+        if self.squeezed:
+            ticks = np.unique(np.linspace(0, len(x) - 1, 8).round().astype(int))
+            times = [utc(time, "%d %b\n%H:%M:%S") for time in slot_times(solution)[ticks]]
+            rows[-1].set_xticks(x[ticks], times)
+            rows[-1].set_xlabel("UTC, with the gaps shortened")
+        else:
+            self.name_axis(rows[-1], 12)
         figure.colorbar(drawn, ax=rows, pad=0.01, aspect=40, label="Phase (°)", extend="both")
         return embed(figure)
 
