@@ -52,7 +52,7 @@ class Timeline:
         self.squeezed = bool(steps.sum() > _MOST_STEPS_A_SLOT * len(steps))
         if self.squeezed:
             steps = np.where(steps > GAP_STEPS, 2.0, 1.0)
-        self.places: Array = np.round(np.r_[0, np.cumsum(steps)], 2)
+        self.places: Array = np.append(0.0, np.cumsum(steps)).round(2)
         """Of the slots' cells. Snapshots hours apart would be slivers, so their gaps are short."""
 
     def name_axis(self, axes: Axes, most_ticks: int) -> None:
