@@ -209,3 +209,22 @@ def test_the_xy_phase_follows_the_gains_reference_phases():
     np.testing.assert_allclose(np.angle(np.exp(1j * (phase[:2] - 3.1))), 0, atol=0.08)
     np.testing.assert_allclose(sigma[:2], 0.1 / 4, rtol=0.4)
     assert np.isnan([phase[2], sigma[2]]).all()
+
+
+def test_a_slip_within_a_slot_that_spans_hours_is_found_by_each_subbands_time():
+    order = np.random.default_rng(1).permutation(20)
+    day = one_subband_a_slot(order)
+    day.gain[12:, :, 4:5] *= day.slip(1)
+    # Five files to a slot, so the slip comes in the middle of the third.
+    gain = np.nansum(day.gain.reshape(4, 5, 20, -1), axis=1)
+    time = np.full((4, 20), np.nan)
+    time[np.arange(20) // 5, order] = day.time
+    nothing = np.zeros(20, bool)
+
+    def read(slot):
+        return Snapshot.of(gain[slot], 0.03 * abs(gain[slot]), nothing, nothing, smooth=False)
+
+    axes = np.arange(4), np.nanmean(time, axis=1), day.frequency_hz, day.enu, SAMPLE_S
+    table = make_table(Series(read, *axes, subband_time_unix_s=time))
+    assert found(table) == [(4, "slip", 2, 2)]
+    assert np.flatnonzero(np.isnan(table.gain[:, 4])).tolist() == sorted(order[:12])

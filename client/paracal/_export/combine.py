@@ -30,6 +30,7 @@ def combine_slots(solution: Solution, pol: int, times: Array) -> tuple[Array, Ar
         solution.frequency_hz,
         station.antenna_enu_m,
         1e-6 / station.clock_mhz if station.clock_mhz else None,
+        subband_time_unix_s=solution.time_unix_s,
     )
     reference = int(np.bincount(references[references >= 0], minlength=1).argmax())
     table = make_table(series, reference, smoothed=False)
@@ -38,8 +39,8 @@ def combine_slots(solution: Solution, pol: int, times: Array) -> tuple[Array, Ar
     # An input that no slot has is named with the table's other gaps.
     faults[pol] = np.where(solution.flag[times, pol].all(axis=(0, 1)), "", table.faults)
     warn_caller(
-        wording.describe_changes(changes, faults, station, time, series.sample_s)
-        + wording.describe_slots(table, station.polarisations[pol], time)
+        wording.describe_changes(changes, faults, station, solution.time_unix_s, series.sample_s)
+        + wording.describe_slots(table, station.polarisations[pol], solution.time_unix_s)
         + wording.describe_faults(faults, station)
     )
     with np.errstate(invalid="ignore"):

@@ -20,12 +20,11 @@ def precision_summary(phase_error_deg: float) -> dict[str, float | None]:
 def combined_summary(combined: Combined, station: Station, time_unix_s: Array) -> dict[str, Any]:
     """`time_unix_s` is the solution's (time, subband)."""
     names = station.antenna_names
-    middle = (np.fmin.reduce(time_unix_s, axis=1) + np.fmax.reduce(time_unix_s, axis=1)) / 2
     return {
         "polarisations": [
             _polarisation(combined, station, pol) for pol in range(len(station.polarisations))
         ],
-        "changes": [_change(change, station, middle) for change in combined.changes],
+        "changes": [_change(change, station, time_unix_s) for change in combined.changes],
         "offsets": [
             {
                 "antenna": names[antenna],
@@ -58,8 +57,8 @@ def _change(change: Change, station: Station, time_unix_s: Array) -> dict[str, A
         "rcu": None if station.rcu is None else int(station.rcu[at]),
         "slot_before": change.slot_before,
         "slot_after": change.slot_after,
-        "time_before_unix_s": _number(time_unix_s[change.slot_before]),
-        "time_after_unix_s": _number(time_unix_s[change.slot_after]),
+        "time_before_unix_s": _number(np.fmin.reduce(time_unix_s[change.slot_before])),
+        "time_after_unix_s": _number(np.fmax.reduce(time_unix_s[change.slot_after])),
         "delay_s": _number(change.delay_s),
         "phase_deg": _number(np.degrees(change.phase_rad)),
         "amplitude": _number(change.amplitude),

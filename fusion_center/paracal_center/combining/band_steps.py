@@ -27,10 +27,12 @@ _TRIALS = np.linspace(-3, 3, 193)
 def find_band_steps(series: Series, mean: Mean) -> tuple[Mean, tuple[Change, ...]]:
     """Also takes out the gains that were measured before an input's change."""
     rows = np.flatnonzero(np.isfinite(mean.gain).any(axis=1))
-    rows = rows[np.argsort(mean.last_slot[rows], kind="stable")]
-    splits = 1 + np.flatnonzero(np.diff(mean.last_slot[rows]))
+    when = _times(series, mean, rows)
+    rows = rows[np.argsort(when, kind="stable")]
+    splits = 1 + np.flatnonzero(np.diff(np.sort(when)))
     splits = splits[(splits >= _LEAST_SUBBANDS) & (splits <= len(rows) - _LEAST_SUBBANDS)]
-    if not len(splits) or np.median(mean.slots_per_subband[rows]) > 1:
+    # Within a single slot, the solve's own audit has looked for steps.
+    if len(series.slots) < 2 or not len(splits) or np.median(mean.slots_per_subband[rows]) > 1:
         return mean, ()
     weight = np.where(np.isfinite(mean.gain), 1 / mean.variance, 0)
     turn = mean.gain / delay_model(mean.gain, weight, series.frequency_hz)[0]
@@ -55,11 +57,20 @@ def find_band_steps(series: Series, mean: Mean) -> tuple[Mean, tuple[Change, ...
         step = turn[:, antenna] * kernel[trial] * phasors(-np.angle(before[[trial], best]))
         later = _later(weight[:, antenna], frequency_hz, split)
         kind, delay_s = recognise(step[later], frequency_hz[later], series.sample_s)
-        when = series.slots[mean.last_slot[rows[[split - 1, split]]]].tolist()
+        slots = series.slots[mean.last_slot[rows[[split - 1, split]]]].tolist()
         phase_rad = float(np.angle(step[later].sum()))
-        changes.append(Change(0, antenna, kind, when[0], when[1], delay_s, phase_rad))
+        changes.append(Change(0, antenna, kind, min(slots), max(slots), delay_s, phase_rad))
         gain[rows[:split], antenna] = np.nan
     return replace(mean, gain=gain), tuple(changes)
+
+
+def _times(series: Series, mean: Mean, rows: Array) -> Array:
+    """When each row was last measured; without times, in which slot."""
+    index = mean.last_slot[rows]
+    if series.subband_time_unix_s is None:
+        return np.asarray(index)
+    time = series.subband_time_unix_s[series.slots[index], rows]
+    return np.asarray(time if np.isfinite(time).all() else index)
 
 
 def _later(weight: Array, frequency_hz: Array, split: int) -> Array:

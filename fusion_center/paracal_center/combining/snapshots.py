@@ -83,6 +83,8 @@ class Series:
     """The sky is listed, so each slot's errors are its own noise."""
     toward: Callable[[int], Array] | None = None
     """Gives the (3,) mean direction of the sky that a slot was fitted to, if that sky turns."""
+    subband_time_unix_s: Array | None = None
+    """(slot number, subband): each integration's own time, if a slot's subbands differ in it."""
 
     def part(self, which: slice) -> "Series":
         return replace(self, slots=self.slots[which], time_unix_s=self.time_unix_s[which])

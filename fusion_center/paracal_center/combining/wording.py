@@ -55,9 +55,11 @@ def _size(group: Sequence[Change]) -> str:
 
 
 def between(time_unix_s: Array, before: int, after: int) -> str:
-    slots = f"time slots {before} and {after}"
+    """From the start of one slot to the end of another. `time_unix_s` is (time, subband)."""
+    slots = f"time slots {before} and {after}" if before != after else f"time slot {after}"
+    times = np.fmin.reduce(time_unix_s[before]), np.fmax.reduce(time_unix_s[after])
     try:
-        first, last = (datetime.fromtimestamp(time_unix_s[at], UTC) for at in (before, after))
+        first, last = (datetime.fromtimestamp(time, UTC) for time in times)
     except (OverflowError, OSError, ValueError):
         return f"between {slots}"
     end = f"{last:%H:%M:%S}" if first.date() == last.date() else f"{last:%Y-%m-%d %H:%M:%S}"

@@ -41,12 +41,12 @@ def combine(day: Day) -> Combined:
     faults = np.stack([table.faults for table in tables])
     offset_m, offset_sigma_m = _offsets(tables)
     notes = [
-        *wording.describe_changes(changes, faults, station, day.time_unix_s, day.sample_s),
+        *wording.describe_changes(changes, faults, station, day.plan.time_unix_s, day.sample_s),
         *wording.describe_offsets(offset_m, offset_sigma_m, station),
         *wording.describe_faults(faults, station),
     ]
     for name, table in zip(station.polarisations, tables, strict=True):
-        notes += wording.describe_slots(table, name, day.time_unix_s)
+        notes += wording.describe_slots(table, name, day.plan.time_unix_s)
     combined = np.stack([table.gain for table in tables])
     used = np.stack([np.isin(np.arange(day.plan.n_slots), table.used) for table in tables], axis=1)
     xy_phase_rad, xy_phase_sigma_rad = combine_xy_phase(_xy_phases(day, used), combined)
@@ -89,7 +89,7 @@ def _check(day: Day, pol: int, table: Table) -> Findings:
         # What is wrong with most slots is probably wrong, unseen, with the rest.
         return poor(
             f"More time slots are mistaken ({len(mistaken)}) than sound ({len(sound)}). "
-            + day.reason(pol, Standing.MISTAKEN)
+            + day.reason(pol, mistaken)
         )
     else:
         findings = _account_for_poor_slots(day, pol, table)
@@ -126,13 +126,14 @@ def _account_for_poor_slots(day: Day, pol: int, table: Table) -> Findings:
             f"{index_ranges(slots[used])}."
         )
     if not used.all():
-        findings += noted(f"Poor time slots are left out: {index_ranges(slots[~used])}.")
+        why = day.reason(pol, slots[~used])
+        findings += noted(f"Poor time slots are left out: {index_ranges(slots[~used])}. {why}")
     return findings
 
 
 def _check_faint(day: Day, pol: int, error_deg: float) -> Findings:
     """No slot has passed the checks of its own verdict, so the sky must confirm them together."""
-    alone = f"No time slot is good. {day.reason(pol, *_POOR) or day.reason(pol, Standing.EMPTY)}"
+    alone = f"No time slot is good. {day.reason(pol, day.slots(pol, *Standing))}"
     if not day.all_faint(pol) or not error_deg < _MOST_FAINT_ERROR_DEG:
         return poor(alone.strip())
     revisits = (day.journal.revisit(slot, pol) for slot in day.weak_slots(pol))

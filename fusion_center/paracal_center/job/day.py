@@ -42,9 +42,9 @@ class Day:
     def slots(self, pol: int, *kinds: Standing) -> Array:
         return np.flatnonzero(np.isin(self.standing[:, pol], kinds))
 
-    def reason(self, pol: int, *kinds: Standing) -> str:
-        """The commonest reason for which such slots are poor."""
-        counts: Counter[str] = Counter(self._reasons[self.slots(pol, *kinds), pol])
+    def reason(self, pol: int, slots: Array) -> str:
+        """The commonest reason for which these slots are poor."""
+        counts: Counter[str] = Counter(self._reasons[slots, pol])
         return max(counts, key=counts.__getitem__, default="")
 
     def all_faint(self, pol: int) -> bool:
@@ -75,6 +75,7 @@ class Day:
             self.sample_s,
             self.plan.listed,
             None if self.plan.listed else partial(self._direction, pol=pol),
+            self.plan.time_unix_s,
         )
 
     def _read(self, pol: int, revisited: set[int], slot: int) -> Snapshot:
