@@ -17,6 +17,7 @@ from paracal._tables import markdown_table
 from paracal.simulation.acc import international_field, simulate_acc
 
 LV614 = "lofar-lv614/20230111_072042_xst.dat"
+AAVS2_SITE = (-26.7033283, 116.67081, 0.0)
 AAVS3_SITE = (-26.704078296, 116.670233065, 359.495)
 EDA2_SITE = (-26.70475654, 116.67243779, 359.495)
 

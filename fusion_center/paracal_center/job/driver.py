@@ -25,6 +25,7 @@ from paracal_center.job.weak_slots import Visit, revisit_weak_slots
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_center.slot import solve_slot
 from paracal_center.stages.revisit import Revisit, revisit_slot
+from paracal_center.verdict.real_sky import share_rivals
 from paracal_common.agent_errors import NUMERICAL_FAULTS, AgentLostError, NumericalError
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError, ParacalError, RunError
@@ -204,7 +205,7 @@ class _Run:
     ) -> list[SlotResult]:
         """Add what a time slot's polarisations show together. A failure here costs only that."""
         if any(result.verdict != "good" for result in results):
-            return results
+            return share_rivals(results)
         problems = [plan.problem(slot, polarisation) for polarisation in range(len(results))]
 
         def examine(dealt: Problem, holders: list[Agent | None], solve_id: str) -> list[SlotResult]:

@@ -1,5 +1,7 @@
 """The sky as a witness: it must confirm a solution, and no rival may fit better."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from paracal_center.fit.own_gains import gather_own_gains, phase_agreement
@@ -13,11 +15,12 @@ from paracal_center.verdict.rivals import SIDEREAL_RAD_PER_S, Offset
 from paracal_common.arrays import Array
 from paracal_common.model.problem import Problem
 from paracal_common.model.signal_model import ratio
+from paracal_common.solution.slot_result import SlotResult
 
 # On sound data from real stations, the sky model's errors and the ionosphere mimic a clock that is
-# up to 80 s off, and a frequency that is up to 0.8% off. Rivals count from just past that.
+# up to 80 s off, and a frequency that is up to 1.3% off. Rivals count from just past that.
 _LEAST_CLOCK_S = 90.0
-_LEAST_SCALE = 0.012
+_LEAST_SCALE = 0.015
 # Another sound sky model gives gains within this of each other, in RMS phase.
 _MOST_DISAGREEMENT_RAD = np.radians(15)
 # A model can be checked if its other sources should explain this share of what the brightest
@@ -27,6 +30,18 @@ _CHECKABLE_SHARE = 0.5
 _LEAST_EXPLAINED = 0.1
 # A brightest source is named if it appears this bright beside the very brightest.
 _NAMED_SHARE = 0.3
+_CLOCK, _FREQUENCY = "The clock seems", "The sky fits"
+
+
+def share_rivals(results: list[SlotResult]) -> list[SlotResult]:
+    """A clock or a frequency that one polarisation shows to be wrong is wrong for the other."""
+    named = [x for result in results for x in result.reasons if x.startswith((_CLOCK, _FREQUENCY))]
+    return [
+        replace(result, verdict="poor", reasons=(named[0],))
+        if named and result.verdict == "good"
+        else result
+        for result in results
+    ]
 
 
 def check_real_sky(session: Session) -> Findings:
@@ -133,23 +148,25 @@ def _name_rival(problem: Problem, clock: Offset, scale: Offset, frequency_hz: Ar
     if late:
         minutes = abs(seconds) / 60
         amount = f"{minutes:.0f} minutes" if minutes >= 2 else f"{abs(seconds):.0f} seconds"
+        amount = "at least " * clock.or_more + amount
         return poor(
-            f"The clock seems {amount} {'late' if seconds > 0 else 'early'}: the sky fits better "
+            f"{_CLOCK} {amount} {'late' if seconds > 0 else 'early'}: the sky fits better "
             f"at a time that much {'before' if seconds > 0 else 'after'} the stamp. Check the "
             "station's clock, the file's name and the site's longitude."
         )
-    # A turn about the pole moves a typical source along one axis, by 0.7 of the angle.
-    return Findings(displacement=abs(clock.size) / 2)
+    # On each axis, a turn about the pole moves a typical source by half of the angle, and a scale
+    # by a third of itself.
+    return Findings(displacement=max(abs(clock.size) / 2, abs(scale.size) / 3))
 
 
 def _frequency_reason(problem: Problem, share: float, frequency_hz: float) -> str:
     shift = f"{abs(share):.1%} {'higher' if share > 0 else 'lower'}"
     if problem.subband_spacing_hz is None or problem.subband_number is None:
-        return f"The sky fits better at a frequency {shift}. Check it, and the positions."
+        return f"{_FREQUENCY} better at a frequency {shift}. Check it, and the positions."
     stated = int(problem.subband_number[np.abs(problem.frequency_hz - frequency_hz).argmin()])
     better = stated + round(share * frequency_hz / problem.subband_spacing_hz)
     return (
-        f"The sky fits subband {better} better than {stated}, at a frequency {shift}. Check the "
+        f"{_FREQUENCY} subband {better} better than {stated}, at a frequency {shift}. Check the "
         "subband, the receiver mode and the sampling clock."
     )
 

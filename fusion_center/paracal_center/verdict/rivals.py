@@ -28,8 +28,10 @@ _MOST_STEPS = 6
 # and a time zone, in seconds, and of a subband number, as a share of the frequency.
 _FAR_CLOCKS_S = (1200, 2400, 3600, 7200)
 _FAR_SCALES = (0.04, 0.08)
-# The sky model's own errors favour one rival or another by up to this share of the residual.
-_SKY_ERRORS = 0.01
+# The sky model's own errors favour one rival or another by up to this share of the residual. A
+# small array averages them over fewer beams, and there it is this many times a beam's area.
+_SKY_ERRORS = 0.03
+_SKY_ERRORS_PER_BEAM = 2.0
 
 # Scores can be compared closely only under the same weights.
 _SAME_WEIGHTS = Freedom(shifts=False, weights=False)
@@ -44,6 +46,8 @@ class Offset:
     size: float = 0.0
     advantage: float = 0.0
     """The deviance that it saves, for each entry, less what chance and sky errors could."""
+    or_more: bool = False
+    """The fit was still improving where the search ended."""
 
 
 def turn_about_pole(latitude_deg: float) -> Frames:
@@ -58,16 +62,18 @@ def scale_of_baselines(share: float) -> Array:
     return (1 + share) * np.eye(3)
 
 
-def margin(estimate: Estimate) -> float:
+def _margin(estimate: Estimate, beam: float) -> float:
     """By how much a score must be lower to be better, where one parameter was tried."""
-    return CHANCE_SIGMA**2 / max(estimate.misfit.thermal, 1.0) + _SKY_ERRORS
+    by_chance = CHANCE_SIGMA**2 / max(estimate.misfit.thermal, 1.0)
+    return by_chance + max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2)
 
 
 def best_offset(
     session: Session, estimate: Estimate, frames: Frames, size: float = 0.0
 ) -> tuple[Estimate, Offset]:
     """Walk downhill from `size`. Also returns the estimate that the agents are left at."""
-    step = _STEP_BEAMS * float(np.median(session.used_band.beam))
+    beam = float(np.median(session.used_band.beam))
+    step = _STEP_BEAMS * beam
     scores: dict[int, float] = {}
 
     def score(steps: int) -> float:
@@ -91,7 +97,8 @@ def best_offset(
         )
         between = -slope / bend if bend > 0 else 0.0
         best += slope * between / 2
-    return estimate, Offset(size + (at + between) * step, scores[0] - best - margin(estimate))
+    advantage = scores[0] - best - _margin(estimate, beam)
+    return estimate, Offset(size + (at + between) * step, advantage, abs(at) == _MOST_STEPS)
 
 
 def far_clock(session: Session, frames: Frames) -> Offset:
@@ -108,5 +115,5 @@ def _far_offset(session: Session, frames: Frames, sizes: list[float]) -> Offset:
         start = best_real_start(session, frames(size), thorough=False)
         if start.confirmation.confirmed:
             _, near = best_offset(session, start.fit.estimate, frames, size)
-            return Offset(near.size, start.confirmation.share)
+            return replace(near, advantage=start.confirmation.share)
     return Offset()

@@ -88,7 +88,7 @@ def simulate_ska_low(
         for (slot, subband), stamp in np.ndenumerate(stamps):
             matrix = observer.record(float(time_unix_s[slot, subband]), subband, exact)
             channel = round(frequency_hz[subband] / CHANNEL_HZ)
-            names.append(_write_correlations(scratch, matrix, channel, float(stamp), seconds))
+            names.append(write_correlations(scratch, matrix, channel, float(stamp), seconds))
         write_antenna_table(scratch, antenna_enu_m, rotation_deg)
         truth = write_truth(scratch, observer, time_unix_s)
     options = {"antennas": folder / ANTENNA_FILE, "site": tuple(SITE)}
@@ -113,7 +113,7 @@ def _receiver_jy(frequency_hz: Array) -> Array:
     return np.asarray(kelvin * scale * _BEAM_STERADIANS)
 
 
-def _write_correlations(
+def write_correlations(
     folder: Path, matrix: Array, channel: int, stamp_unix_s: float, seconds: float
 ) -> str:
     """Write an (input, input) matrix as the correlator does, and return the file's name."""
