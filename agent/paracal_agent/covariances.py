@@ -88,10 +88,13 @@ class Covariances:
         """
         if self._sampled is None:
             data, live = self.load(), self.scale > 0
-            weight = (live[:, first] & live[:, second]).astype(data.matrix.real.dtype)
+            entries, rows = first * live.shape[1] + second, len(live)
+            weight = live.take(first, axis=1) & live.take(second, axis=1)
+            weight = weight.astype(data.matrix.real.dtype)
             if data.weight is not None:
-                weight *= data.weight[:, first, second]
-            values = ratio(data.matrix[:, first, second], weight).astype(data.matrix.dtype)
+                weight *= data.weight.reshape(rows, -1).take(entries, axis=1)
+            values = data.matrix.reshape(rows, -1).take(entries, axis=1)
+            values = ratio(values, weight).astype(data.matrix.dtype)
             self._sampled = values, weight
         return self._sampled
 

@@ -1,9 +1,12 @@
 """An agent's side of the gain estimation (Algorithms 1.2 and 1.2.2), for one block."""
 
+from functools import partial
+
 import numpy as np
 
 from paracal_agent.block import Block
 from paracal_agent.sky.interferers import MOST_INTERFERERS
+from paracal_agent.sky.relaxation import relax
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, SmoothGains
 from paracal_common.model.noise import INTERFERER_PRICE
@@ -105,11 +108,23 @@ def turn_from(block: Block, direction: Array, interferers: bool) -> None:
     block.set_gain(block.gain * phasors(np.outer(points.wavenumbers, path_m)))
 
 
+def _updated(block: Block, gain: Array) -> Array:
+    scale = block.data.scale
+    whitened = gain * scale
+    data_pass = block.sky.take_pass(whitened)
+    numerator, denominator = data_pass.numerator(), data_pass.denominator()
+    # Every antenna corrects a common scale error in full, which would only reverse it.
+    best = ratio(np.vecdot(whitened, numerator).real, np.vecdot(denominator, abs(whitened) ** 2))
+    return ratio(numerator, denominator * scale * np.sqrt(np.maximum(best, 0))[:, None])
+
+
 def free_step(block: Block) -> GainStepResponse:
     """One update of gains that are free in every subband."""
     evaluation = block.evaluation
     old, new = block.gain, _possible(block, ratio(evaluation.weighted_gain, evaluation.weight))
     weight = evaluation.weight * block.used[:, None]
+    if not block.nominal.exact:  # There a pass costs little beside making the model.
+        new = _possible(block, relax(partial(_updated, block), old, new, weight))
     block.set_free_gain(new)
     return GainStepResponse(
         gradient=None,

@@ -5,6 +5,7 @@ baselines give that, however many the array has.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class BaselineSample:
     starts: Array
     """(range,): the first sample of each."""
 
-    @property
+    @cached_property
     def ranges(self) -> Array:
         result: Array = self.range_of[self.first, self.second]
         return result

@@ -321,19 +321,24 @@ class RealSky:
         """
         parts = self._sampled_model
         parts = parts * self.sample.fringes(gain.astype(parts.dtype))[:, None]
-        data, by_length = self._sampled_data(), self._unit_weights()[:, self.sample.ranges]
+        data, by_length = (
+            self._sampled_data(),
+            self._unit_weights().take(self.sample.ranges, axis=1),
+        )
         weight = (self._sampled_weight() * self.sample.stands_for * by_length).astype(
             data.real.dtype
         )
-        weighted = (parts * weight[:, None]).conj()
-        gram, overlap = (weighted @ parts.mT).real.astype(float), (weighted @ data[..., None]).real
+        real = weight.dtype
+        weighted = parts.view(real) * weight.repeat(2, axis=1)[:, None]
+        gram = np.vecdot(weighted[:, None], parts.view(real)[:, :, None]).astype(float)
+        overlap = np.vecdot(weighted, np.ascontiguousarray(data).view(real)[:, None])[..., None]
         size = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[..., None]
         inverse = np.linalg.pinv(ratio(gram, size * size.mT), hermitian=True)
         amounts = np.maximum(ratio(inverse @ ratio(overlap, size), size)[..., 0], 0)
         flare = np.where(
             size[:, 1, 0] > 0, amounts[:, 1] / np.maximum(amounts[:, 0], _LEAST_STEADY_SHARE), 1
         )
-        return flare, data - np.einsum("rc,rcs->rs", amounts.astype(parts.dtype), parts)
+        return flare, data - (amounts[:, None].astype(parts.dtype) @ parts)[:, 0]
 
     def _brightest(self, count: int) -> Array:
         data = self.weighted_data(slice(None), "none")

@@ -13,6 +13,10 @@ from paracal_common.arrays import Array
 # Rows with this many times the correlated power of the quietest quarter may hold interference.
 _LOUDER = 5.0
 _QUIETEST = 0.25
+# A real sky's own errors limit its fit, and this many entries reach that limit. It also takes this
+# many rows to follow the sources' spectra.
+_ENOUGH_ENTRIES = 2**16
+_FEWEST_ROWS = 6
 
 
 Found = TypeVar("Found")
@@ -40,7 +44,10 @@ def on_typical_rows(session: Session, search: Callable[[Session], tuple[Found, b
 
 
 def _on(session: Session, chosen: Array, search: Callable[[Session], Found]) -> Found:
-    rows = spread(np.flatnonzero(chosen), FEW_ROWS)
+    count = FEW_ROWS
+    if not session.band.policy.exact:
+        count = int(np.clip(_ENOUGH_ENTRIES // session.n_antennas**2, _FEWEST_ROWS, FEW_ROWS))
+    rows = spread(np.flatnonzero(chosen), count)
     if len(rows) == session.n_rows and not has_many_rows(len(session.used)):
         return search(session)
     with session.narrowed(rows) as few:
