@@ -89,8 +89,3 @@ def strongest_entries(correlations: Array, count: int) -> Entries:
         return Entries(None, correlations)
     index = np.argpartition(correlations, -count)[-count:]
     return Entries(index.astype(np.int32), correlations[index])
-
-
-def entries_from(correlations: Array, level: float) -> Entries:
-    index = np.flatnonzero(correlations >= level)
-    return Entries(index.astype(np.int32), correlations[index])

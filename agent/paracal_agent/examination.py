@@ -18,10 +18,12 @@ _REACH = 1.05
 def examine(block: Block, request: ExamineRequest) -> ExamineResponse:
     rows, suspects = np.flatnonzero(request.subbands[block.subbands]), request.suspects
     placed = np.zeros((2, len(suspects), len(block.antenna_enu_m)))
-    if not len(rows):
+    if len(rows) and len(suspects):
+        placed = _placed_elsewhere(block, rows, suspects)
+    if request.least_saving is not None:
+        placed = np.any(placed[1] > request.least_saving * placed[0], axis=1).astype(float)
+    if len(suspects) or not len(rows):
         return ExamineResponse(0.0, 0.0, 0.0, placed)
-    if len(suspects):
-        return ExamineResponse(0.0, 0.0, 0.0, _placed_elsewhere(block, rows, suspects))
     weight, entries = (
         _weights(block, rows),
         block.evaluation.data_pass.energies.entries[rows].sum(axis=1),

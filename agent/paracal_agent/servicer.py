@@ -83,9 +83,13 @@ class AgentServicer:
 
     def _list_subbands(self, request: agent_pb2.ListSubbandsRequest) -> Iterator[Any]:
         options = check_options(Options, struct_values(request.options))
+        last = None
         for listing in self._agent.list_subbands(list(request.patterns), options):
             reply = agent_pb2.ListSubbandsResponse()
-            encode(listing, reply.listing)
+            station = encode(listing, reply.listing).station.SerializeToString()
+            reply.same_station, last = station == last, station
+            if reply.same_station:
+                reply.listing.ClearField("station")
             yield reply
 
     def _get_status(self, request: agent_pb2.GetStatusRequest) -> Iterator[Any]:

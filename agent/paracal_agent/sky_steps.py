@@ -13,6 +13,7 @@ from paracal_common.model.signal_model import (
     steering,
     unit_vectors,
 )
+from paracal_common.steps.levels import Levels, round_up
 from paracal_common.steps.messages import Sector, SkyGrid, SourceStepResponse
 
 # Past this many antennas an exact image would cost more than several passes over the data.
@@ -143,30 +144,30 @@ def noise_bias(block: Block) -> Array:
     return ratio(np.median(beams, axis=1), np.count_nonzero(amplitude, axis=1))
 
 
-def sky_images(block: Block, subband: int, grid: SkyGrid) -> Array:
-    """(3, m, l): mean coherence toward each pixel, of raw data, calibrated data and model."""
+def sky_images(block: Block, subband: int, grid: SkyGrid) -> tuple[Levels, ...]:
+    """(m, l) mean coherence toward each pixel: of raw data, calibrated data and the residual."""
     rows, points = np.array([subband]), block.sky.points
     data = block.sky.weighted_data(rows, "none").matrix[0].astype(np.complex64)
-    model = data - block.residual(rows, less="none")[0].astype(data.dtype)
+    residual = block.residual(rows, less="none")[0].astype(data.dtype)
     phase = np.exp(1j * np.angle(block.gain[subband])).astype(data.dtype)
     undone = phase.conj()[:, None] * phase
-    matrices = np.stack([data, data * undone, model * undone]) / max(
+    matrices = np.stack([data, data * undone, residual * undone]) / max(
         int(block.data.row_entries[subband].sum()), 1
     )
     wavenumber, positions = points.wavenumbers[subband], points.antenna_enu_m.astype(np.float32)
     axis = np.arange(-grid.half_width, grid.half_width + 1) * grid.pixel
     direction_lm = grid.centre_lm + np.stack(np.meshgrid(axis, axis), axis=-1)
     visible = np.sum(direction_lm**2, axis=-1) <= 1
-    images = np.full((len(matrices), *visible.shape), np.nan, np.float16)
+    images = np.zeros((len(matrices), *visible.shape), np.float32)
     if len(positions) <= _EXACT_IMAGE_ANTENNAS:
         toward = steering(
             np.array([wavenumber]), unit_vectors(direction_lm[None, visible]), positions
         )
         images[:, visible] = np.vecdot(toward, toward @ matrices.mT).real
-        return images
-    for image, one in zip(images, matrices, strict=True):
-        whole = gridded_image(
-            one, wavenumber, positions, grid.centre_lm, grid.pixel, grid.half_width
-        )
-        image[visible] = whole[visible]
-    return images
+    else:
+        for image, one in zip(images, matrices, strict=True):
+            whole = gridded_image(
+                one, wavenumber, positions, grid.centre_lm, grid.pixel, grid.half_width
+            )
+            image[visible] = whole[visible]
+    return tuple(round_up(image, float(image.min())) for image in images)

@@ -11,7 +11,7 @@ from paracal_agent import gain_steps, sky_steps, summaries
 from paracal_agent.block import Block
 from paracal_agent.covariances import Covariances
 from paracal_agent.cross_hands import cross_hands
-from paracal_agent.dictionary import entries_from, strongest_entries
+from paracal_agent.dictionary import strongest_entries
 from paracal_agent.examination import examine
 from paracal_agent.gain_steps import LocalAdmm
 from paracal_agent.reading import read_rows
@@ -27,6 +27,7 @@ from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, 
 from paracal_common.model.listing import Reader
 from paracal_common.sky.survey_map import SkyMap
 from paracal_common.steps import messages
+from paracal_common.steps.levels import round_up
 from paracal_common.steps.parts import in_single_precision, stack, take, total
 from paracal_common.steps.protocol import Reply, Step
 
@@ -38,6 +39,8 @@ _MOST_SUBBANDS = 128
 _LEAST_ENTRIES = 2**17
 # An exact image holds a steering vector for each pixel.
 _MOST_PIXELS = 2**16
+# Bounds on correlations go in steps of this share of the level that matters.
+_BOUND_STEP = 0.2
 
 
 def _require_at_most(size: int, limit: int, what: str) -> None:
@@ -235,14 +238,17 @@ class LocalSolve:
     def _fetch_correlations(
         self, request: messages.FetchCorrelationsRequest
     ) -> messages.FetchCorrelationsResponse:
-        if request.index is None:
-            entries = entries_from(self._correlations, request.level)
-        else:
-            entries = messages.Entries(None, self._correlations[request.index])
-        return messages.FetchCorrelationsResponse(entries)
+        if request.index is not None:
+            return messages.FetchCorrelationsResponse(self._correlations[request.index])
+        bounds = round_up(self._correlations, request.level, _BOUND_STEP * abs(request.level))
+        return messages.FetchCorrelationsResponse(None, bounds)
 
     def _own_gains(self, request: messages.OwnGainsRequest) -> messages.OwnGainsResponse:
-        return messages.join_own_gains(self._measured(request.update, summaries.own_gains))
+        reply = messages.join_own_gains(self._measured(request.update, summaries.own_gains))
+        if not request.single_precision:
+            return reply
+        gains = replace(reply.gains, gain=in_single_precision(reply.gains.gain))
+        return replace(reply, gains=gains)
 
     def _examine(self, request: messages.ExamineRequest) -> messages.ExamineResponse:
         reply = total(self._measured(request.update, partial(examine, request=request)))

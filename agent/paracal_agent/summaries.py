@@ -8,6 +8,7 @@ from paracal_agent.sky.real import RealSky
 from paracal_agent.sky_steps import faintest_share, noise_bias, sky_images
 from paracal_common.model.gain_model import SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.steps.levels import Levels
 from paracal_common.steps.messages import (
     ErrorSums,
     FinishRequest,
@@ -34,7 +35,7 @@ def opening(block: Block) -> OpenSolveResponse:
     )
 
 
-def _free_gains(block: Block, exact: bool) -> FreeGains:
+def _free_gains(block: Block) -> FreeGains:
     evaluation = block.evaluation
     bandpass = block.bandpass[:, None]
     gain = ratio(evaluation.weighted_gain, evaluation.weight * bandpass)
@@ -42,7 +43,7 @@ def _free_gains(block: Block, exact: bool) -> FreeGains:
     largest = precision.max(axis=1)
     return FreeGains(
         gain.astype(block.sky.points.steering.dtype),
-        ratio(precision, largest[:, None]).astype(np.float32 if exact else np.float16),
+        ratio(precision, largest[:, None]).astype(np.float16),
         largest,
     )
 
@@ -54,7 +55,7 @@ def own_gains(block: Block) -> OwnGainsResponse:
     free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
     step = squared_modulus(evaluation.weighted_gain - evaluation.weight * block.gain)
     return OwnGainsResponse(
-        gains=_free_gains(block, exact=False),
+        gains=_free_gains(block),
         subbands=evaluation.fit,
         antenna_excess=weight @ (energies.data - block.thermal_rows(energies)),
         antenna_model=block.used @ free_model,
@@ -87,13 +88,13 @@ def finish(
     peaks = np.zeros((len(noise), 3), np.float16)
     if len(located):
         peaks[located] = brightest_peaks(block, located)
-    images = None
+    images: tuple[Levels, ...] = ()
     if request.image_subband in range(block.subbands.start, block.subbands.stop):
         assert request.image_subband is not None and request.image_grid is not None
         images = sky_images(block, request.image_subband - block.subbands.start, request.image_grid)
     return FinishResponse(
         noise_power=noise.astype(block.antenna_enu_m.dtype),
-        gains=_free_gains(block, exact=True) if smooth is None else None,
+        gains=_free_gains(block) if smooth is None else None,
         subbands=evaluation.fit,
         sums=ErrorSums(information, scatter, *of_sources),
         images=images,

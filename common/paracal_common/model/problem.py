@@ -108,6 +108,11 @@ class Problem:
         )
 
     @cached_property
+    def n_records(self) -> int:
+        """The rows that have data, and were not deselected."""
+        return sum(record is not None for record in self.records)
+
+    @cached_property
     def longest_baseline_m(self) -> float:
         """On the ground, between antennas that are in use."""
         point = self.antenna_enu_m[~self.flagged_antennas, :2] @ np.array([1, 1j])

@@ -9,6 +9,7 @@ from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradien
 from paracal_common.model.listing import Record
 from paracal_common.model.signal_model import NominalSky, Sources
 from paracal_common.options import Options
+from paracal_common.steps.levels import Levels
 from paracal_common.steps.parts import stack, total
 from paracal_common.steps.protocol import Reply, Step
 
@@ -182,7 +183,8 @@ class CorrelateRequest(UpdatingStep[CorrelateResponse]):
 
 @dataclass(frozen=True)
 class FetchCorrelationsResponse:
-    entries: Entries
+    values: Array | None
+    bounds: Levels | None = None
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ class OwnGainsResponse:
 
 @dataclass(frozen=True)
 class OwnGainsRequest(UpdatingStep[OwnGainsResponse]):
-    pass
+    single_precision: bool = False
 
 
 @dataclass(frozen=True)
@@ -226,6 +228,7 @@ class ExamineResponse:
 class ExamineRequest(UpdatingStep[ExamineResponse]):
     subbands: Array
     suspects: Array
+    least_saving: float | None = None
 
 
 @dataclass(frozen=True)
@@ -242,7 +245,7 @@ class FinishResponse:
     gains: FreeGains | None
     subbands: SubbandFit
     sums: ErrorSums
-    images: Array | None
+    images: tuple[Levels, ...]
     peaks: Array
     long_baselines: Array | None
 
@@ -296,7 +299,7 @@ def join_finishes(parts: Sequence[FinishResponse]) -> FinishResponse:
         gains=stack([part.gains for part in parts]),
         subbands=stack([part.subbands for part in parts]),
         sums=total([part.sums for part in parts]),
-        images=next((part.images for part in parts if part.images is not None), None),
+        images=next((part.images for part in parts if part.images), ()),
         peaks=stack([part.peaks for part in parts]),
         long_baselines=stack([part.long_baselines for part in parts]),
     )

@@ -74,9 +74,11 @@ def encode(value: Any, message: Value) -> Value:
     return message
 
 
-def decode(message: Any, kind: type[Value]) -> Value:
-    values: dict[str, Any] = {}
+def decode(message: Any, kind: type[Value], **values: Any) -> Value:
+    """`values` stand in for fields that the message leaves out."""
     for name, part_kind, optional, repeated in fields_of(kind):  # type: ignore[arg-type]
+        if name in values:
+            continue
         content = getattr(message, name)
         if repeated:
             values[name] = tuple(_decode_part(item, part_kind) for item in content)

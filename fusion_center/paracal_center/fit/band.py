@@ -87,7 +87,7 @@ class Band:
             self.policy.exact,
             sky.diffuse and replace(sky.diffuse.take(rows), fitted=self.fits_sky),
             int(sky.variable.argmax()) if flares else None,
-            bool(flares) and len(self.problem.frequency_hz) >= _FLARE_ROWS,
+            bool(flares) and self.problem.n_records >= _FLARE_ROWS,
         )
 
     @cached_property
@@ -108,7 +108,7 @@ class Band:
     def max_weak_sources(self) -> int:
         if self.options.max_weak_sources is not None:
             return self.options.max_weak_sources
-        many = has_many_rows(len(self.problem.frequency_hz))
+        many = has_many_rows(self.problem.n_records)
         return _WEAK_SOURCES_ON_MANY_ROWS if many else _WEAK_SOURCES_ON_FEW_ROWS
 
     @property

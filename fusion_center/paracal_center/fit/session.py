@@ -114,6 +114,11 @@ class Session:
     def has_signal(self, estimate: Estimate) -> bool:
         return estimate.has_signal(self.n_rows, self.n_antennas)
 
+    def may_round(self, estimate: Estimate) -> bool:
+        """Whether gains may travel in single precision, because noise is far coarser than that."""
+        demanding = estimate.exact or self.band.options.tolerance is not None
+        return not (self.band.double_precision and demanding)
+
     def ask(self, request: Step[Reply], at: Estimate | None = None) -> list[Reply]:
         return self.ask_each([request] * len(self._agents), at)
 
@@ -129,6 +134,8 @@ class Session:
         self._sequence += 1
         if at is not None:
             update, self._sent = _news(at, self._sent), at
+            if update.consensus is not None and self.may_round(at):
+                update = replace(update, consensus=update.consensus.rounded())
             requests = [cast(Any, request).after(update) for request in requests]
         asked = [
             (agent, request)

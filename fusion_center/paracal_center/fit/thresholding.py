@@ -14,7 +14,6 @@ from paracal_common.arrays import Array
 from paracal_common.model.signal_model import GAIN, SHIFT
 from paracal_common.steps.messages import (
     CorrelateRequest,
-    Entries,
     FetchCorrelationsRequest,
     Sector,
     SkyGrid,
@@ -71,8 +70,9 @@ def find_peaks(
     ]
     replies = session.ask_each(requests, at=estimate)
 
-    def fetch(questions: Sequence[Array | float | None]) -> list[Entries]:
-        return [reply.entries for reply in session.ask_each(list(map(_fetch_request, questions)))]
+    def fetch(questions: Sequence[Array | float | None]) -> list[Array]:
+        replies = session.ask_each(list(map(_fetch_request, questions)))
+        return [np.asarray(x.bounds.values() if x.bounds else x.values) for x in replies]
 
     norms = np.array([reply.norm for reply in replies])
     norm = norms.sum()
@@ -92,7 +92,7 @@ def find_peaks(
 def _fetch_request(question: Array | float | None) -> FetchCorrelationsRequest | None:
     if isinstance(question, float):
         return FetchCorrelationsRequest(None, question)
-    return None if question is None else FetchCorrelationsRequest(question, 0.0)
+    return None if question is None else FetchCorrelationsRequest(question.astype("i4"), 0.0)
 
 
 def square_grid(half_width: float, steps: int) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.steps.messages import Entries
 
-Fetch = Callable[[Sequence[Array | float | None]], list[Entries]]
-"""Asks each agent for the entries at some indices, or at or above a level; None skips it."""
+Fetch = Callable[[Sequence[Array | float | None]], list[Array]]
+"""Asks each agent for its values at some indices, or for upper bounds on all of them, which need be
+no lower than a level. None skips it."""
 
-# Agents are asked for somewhat more than their share, which rules out most sums at once.
+# Bounds go somewhat below an agent's share, which rules out most sums at once.
 _MARGIN = 0.15
 # Agents add in single precision, so levels are lowered by this share.
 _ROUNDING = 1e-5
@@ -21,21 +22,21 @@ def largest_sums(
 ) -> Entries:
     """Every entry whose sum reaches both `floor` and `fraction` of the peak, largest first.
 
-    `strongest` holds each agent's own largest entries. A sum can reach a level only if some
-    agent's part reaches its share of that level, whatever the signs of the parts; so asking for
-    those parts misses nothing. `shares` add up to 1; an agent with none has no entries at all.
+    `strongest` holds each agent's own largest entries. A sum can reach a level only if the
+    sum of its parts' bounds does. Nearly all parts are under their agent's share of that level, so
+    the bounds take few bytes. `shares` add up to 1; an agent with none has no entries at all.
     """
     active = shares > 0
     parts = [part for part, present in zip(strongest, active, strict=True) if present]
 
-    def ask(questions: Sequence[Array | float]) -> list[Entries]:
+    def ask(questions: Sequence[Array | float]) -> list[Array]:
         remaining = iter(questions)
         return fetch([next(remaining) if present else None for present in active])
 
     def sums_at(index: Array) -> Array:
         if not len(index):
             return np.zeros(0)
-        return _add([part.value for part in ask([index] * len(parts))])
+        return _add(ask([index] * len(parts)))
 
     if parts[0].index is None:
         sums = _add([part.value for part in parts])
@@ -48,7 +49,8 @@ def largest_sums(
             level = _level(sums, floor, fraction)
             if unseen >= level:
                 levels = np.asarray((level - _MARGIN * abs(level)) * shares[active])
-                index = _contenders(ask([float(own) for own in levels]), levels, level)
+                most = _add(ask([float(own) for own in levels]))
+                index = np.flatnonzero(most >= level - _ROUNDING * abs(level))
                 sums = sums_at(index)
     if not len(sums):
         return Entries(np.zeros(0, int), np.zeros(0))
@@ -69,14 +71,3 @@ def _level(sums: Array, floor: float, fraction: float) -> float:
 
 def _union(parts: Sequence[Entries]) -> Array:
     return np.unique(np.concatenate([part.index for part in parts if part.index is not None]))
-
-
-def _contenders(parts: Sequence[Entries], levels: Array, level: float) -> Array:
-    """Entries whose sum may still reach `level`: an unsent part is below its agent's level."""
-    index = _union(parts)
-    most = np.full(len(index), levels.sum())
-    for part, own in zip(parts, levels, strict=True):
-        assert part.index is not None
-        most[np.searchsorted(index, part.index)] += part.value - own
-    result: Array = index[most >= level - _ROUNDING * abs(level)]
-    return result

@@ -23,12 +23,18 @@ _LEAST_SAVING = 0.25
 def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnGains) -> Flags:
     live = (own.count > 0) & ~flags.antennas
     suspects = np.flatnonzero(live & _odd(own, live) if session.band.policy.exact else live)
-    if not len(suspects):
-        return flags
     rows = spread(np.flatnonzero(session.used), _ROWS, to_the_ends=False)
     chosen = np.isin(np.arange(len(session.used)), rows)
-    requests = [ExamineRequest(chosen[share], suspects) for share in session.shares]
-    left, saved = total(session.ask_each(requests, at=estimate)).placed
+
+    def examine(least_saving: float | None) -> Array:
+        requests = [ExamineRequest(chosen[own], suspects, least_saving) for own in session.shares]
+        return total(session.ask_each(requests, at=estimate)).placed
+
+    if len(suspects):  # A sum over agents can save that share only if one of its parts does.
+        suspects = suspects[examine(_LEAST_SAVING) > 0]
+    if not len(suspects):
+        return flags
+    left, saved = examine(None)
     share = ratio(saved - chance_limit(len(rows)) - np.log(live.sum()), left)
     place, moved = share.argmax(axis=1), share.max(axis=1) > _LEAST_SAVING
     reasons = np.full(len(live), "", object)

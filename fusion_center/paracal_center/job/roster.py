@@ -177,5 +177,5 @@ class Roster:
         low, high = problem.frequency_hz[[orphans[0], orphans[-1]]] / 1e6
         return (
             f"{self._absences()} No agent that answers holds subbands {index_ranges(orphans)} "
-            f"({low:.6g}-{high:.6g} MHz)."
+            f"({low:.6g}-{high:.6g} MHz) as they were when the job began."
         ).strip()

@@ -68,7 +68,11 @@ class RemoteAgent:
             if part.listing.name:
                 files.append([])
             files[-1].append(part)
-        return [decode(chunks.join(parts).listing, Listing) for parts in files]
+        listings: list[Listing] = []
+        for reply in map(chunks.join, files):
+            known = {"station": listings[-1].station} if reply.same_station else {}
+            listings.append(decode(reply.listing, Listing, **known))
+        return listings
 
     def status(self, patterns: Sequence[str], options: Options) -> AgentStatus:
         request = agent_pb2.GetStatusRequest(patterns=patterns, options=model_struct(options))

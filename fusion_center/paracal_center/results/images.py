@@ -3,9 +3,10 @@
 import numpy as np
 
 from paracal_center.fit.band import Band
-from paracal_common.arrays import Array
+from paracal_center.fit.thresholding import square_grid
 from paracal_common.model.signal_model import Sources, apparent_sky
 from paracal_common.solution.slot_result import SkyImages
+from paracal_common.steps.levels import Levels
 from paracal_common.steps.messages import SkyGrid
 
 # Pixels on each side of the middle one. More would add to every solution's size.
@@ -23,22 +24,28 @@ def image_grid(band: Band, sources: Sources, row: int) -> SkyGrid:
     return SkyGrid(centre, pixel, _HALF_WIDTH, np.zeros((1, 2)), 1.0)
 
 
-def sky_images(band: Band, sources: Sources, planes: Array | None, row: int) -> SkyImages:
-    """`planes` is (3, m, l), as the agent made them on `image_grid`."""
-    assert planes is not None
+def sky_images(band: Band, sources: Sources, planes: tuple[Levels, ...], row: int) -> SkyImages:
+    """`planes` are as the agent made them on `image_grid`."""
     grid, sky = (
         image_grid(band, sources, row),
         apparent_sky(band.nominal.take(np.array([row])), sources),
     )
     first_point = np.searchsorted(sky.owner, np.arange(len(sources.parameters)))
-    before, after, model = planes
+    pixels = grid.centre_lm + square_grid(grid.pixel * _HALF_WIDTH, _HALF_WIDTH)
+    visible = np.sum(pixels**2, axis=1) < 1
+    before, after, residual = (
+        np.where(visible, plane.values() - plane.step / 2, np.nan)
+        .reshape(-1, 2 * _HALF_WIDTH + 1)
+        .astype(np.float16)
+        for plane in planes
+    )
     return SkyImages(
         float(band.frequency_hz[row]),
         before,
         after,
         sky.direction[0, first_point, :2],
-        model,
-        after - model,
+        after - residual,
+        residual,
         (float(grid.centre_lm[0]), float(grid.centre_lm[1])),
         grid.pixel * _HALF_WIDTH,
     )

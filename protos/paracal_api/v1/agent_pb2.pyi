@@ -54,6 +54,9 @@ class ListSubbandsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     LISTING_FIELD_NUMBER: _builtins.int
+    SAME_STATION_FIELD_NUMBER: _builtins.int
+    same_station: _builtins.bool
+    """Its station is left out, being that of the listing before."""
     @_builtins.property
     def listing(self) -> _inputs_pb2.Listing:
         """A listing with no name continues the arrays of the one before."""
@@ -62,10 +65,11 @@ class ListSubbandsResponse(_message.Message):
         self,
         *,
         listing: _inputs_pb2.Listing | None = ...,
+        same_station: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["listing", b"listing", "same_station", b"same_station"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -639,7 +643,7 @@ class FetchCorrelationsRequest(_message.Message):
     level: _builtins.float
     @_builtins.property
     def index(self) -> _array_pb2.Array:
-        """(entry,): which to send. If absent, all that reach `level`."""
+        """(entry,): which to send. If absent, bounds on all, which are `level` at least."""
 
     def __init__(
         self,
@@ -661,21 +665,60 @@ Global___FetchCorrelationsRequest: _TypeAlias = FetchCorrelationsRequest  # noqa
 class FetchCorrelationsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    ENTRIES_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    BOUNDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def entries(self) -> _solve_pb2.Entries: ...
+    def values(self) -> _array_pb2.Array:
+        """(entry,): those that were asked for by index."""
+
+    @_builtins.property
+    def bounds(self) -> Global___Levels: ...
     def __init__(
         self,
         *,
-        entries: _solve_pb2.Entries | None = ...,
+        values: _array_pb2.Array | None = ...,
+        bounds: Global___Levels | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bounds", b"bounds", "values", b"values"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bounds", b"bounds", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___FetchCorrelationsResponse: _TypeAlias = FetchCorrelationsResponse  # noqa: Y015
+
+@_typing.final
+class Levels(_message.Message):
+    """An array's values, each rounded up to `lowest` and a whole number of steps."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOWEST_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    DEFLATED_FIELD_NUMBER: _builtins.int
+    lowest: _builtins.float
+    step: _builtins.float
+    size: _builtins.int
+    @_builtins.property
+    def deflated(self) -> _array_pb2.Array:
+        """One byte for each value's number of steps, compressed by zlib."""
+
+    def __init__(
+        self,
+        *,
+        lowest: _builtins.float = ...,
+        step: _builtins.float = ...,
+        size: _builtins.int = ...,
+        deflated: _array_pb2.Array | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deflated", b"deflated"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deflated", b"deflated", "lowest", b"lowest", "size", b"size", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Levels: _TypeAlias = Levels  # noqa: Y015
 
 @_typing.final
 class ExamineRequest(_message.Message):
@@ -686,8 +729,11 @@ class ExamineRequest(_message.Message):
     UPDATE_FIELD_NUMBER: _builtins.int
     SUBBANDS_FIELD_NUMBER: _builtins.int
     SUSPECTS_FIELD_NUMBER: _builtins.int
+    LEAST_SAVING_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
+    least_saving: _builtins.float
+    """If given, `placed` is only (suspect,), and not zero for those that save this share somewhere."""
     @_builtins.property
     def update(self) -> _solve_pb2.Update: ...
     @_builtins.property
@@ -706,12 +752,15 @@ class ExamineRequest(_message.Message):
         update: _solve_pb2.Update | None = ...,
         subbands: _array_pb2.Array | None = ...,
         suspects: _array_pb2.Array | None = ...,
+        least_saving: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_least_saving", b"_least_saving", "least_saving", b"least_saving", "subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_least_saving", b"_least_saving", "least_saving", b"least_saving", "sequence", b"sequence", "solve_id", b"solve_id", "subbands", b"subbands", "suspects", b"suspects", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__least_saving: _TypeAlias = _typing.Literal["least_saving"]  # noqa: Y015
+    _WhichOneofArgType__least_saving: _TypeAlias = _typing.Literal["_least_saving", b"_least_saving"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__least_saving) -> _WhichOneofReturnType__least_saving | None: ...
 
 Global___ExamineRequest: _TypeAlias = ExamineRequest  # noqa: Y015
 
@@ -760,8 +809,11 @@ class OwnGainsRequest(_message.Message):
     SOLVE_ID_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     UPDATE_FIELD_NUMBER: _builtins.int
+    SINGLE_PRECISION_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
+    single_precision: _builtins.bool
+    """Round the gains, even in a solve of double precision."""
     @_builtins.property
     def update(self) -> _solve_pb2.Update: ...
     def __init__(
@@ -770,10 +822,11 @@ class OwnGainsRequest(_message.Message):
         solve_id: _builtins.str = ...,
         sequence: _builtins.int = ...,
         update: _solve_pb2.Update | None = ...,
+        single_precision: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "single_precision", b"single_precision", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -903,8 +956,8 @@ class FinishResponse(_message.Message):
     @_builtins.property
     def sums(self) -> _solve_pb2.ErrorSums: ...
     @_builtins.property
-    def images(self) -> _array_pb2.Array:
-        """(3, m, l): the data before and after calibration, and the model."""
+    def images(self) -> _containers.RepeatedCompositeFieldContainer[Global___Levels]:
+        """Each (m, l): the data before and after calibration, and the residual. Zero past the horizon."""
 
     @_builtins.property
     def peaks(self) -> _array_pb2.Array:
@@ -925,11 +978,11 @@ class FinishResponse(_message.Message):
         gains: _solve_pb2.FreeGains | None = ...,
         subbands: _solve_pb2.SubbandFit | None = ...,
         sums: _solve_pb2.ErrorSums | None = ...,
-        images: _array_pb2.Array | None = ...,
+        images: _abc.Iterable[Global___Levels] | None = ...,
         peaks: _array_pb2.Array | None = ...,
         long_baselines: _array_pb2.Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "long_baselines", b"long_baselines", "noise_power", b"noise_power", "peaks", b"peaks", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "long_baselines", b"long_baselines", "noise_power", b"noise_power", "peaks", b"peaks", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
     _ClearFieldArgType: _TypeAlias = _typing.Literal["gains", b"gains", "images", b"images", "long_baselines", b"long_baselines", "noise_power", b"noise_power", "peaks", b"peaks", "subbands", b"subbands", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...

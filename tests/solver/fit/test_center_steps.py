@@ -10,6 +10,7 @@ from paracal_center.fit.consensus import NormalEquations, consensus_step
 from paracal_center.fit.gain_model import FreeDelays
 from paracal_center.fit.top_k import largest_sums
 from paracal_common.model.gain_model import Consensus, SmoothGains, make_basis
+from paracal_common.steps.levels import round_up
 from paracal_common.steps.messages import Entries
 
 FREQUENCY_HZ = np.array([18, 20, 22, 26, 30, 31, 38, 42]) * 1e6
@@ -60,11 +61,12 @@ def exchange(parts, shares, strongest, floor, fraction):
         replies = []
         for part, question in zip(parts, questions, strict=True):
             if isinstance(question, float):
-                index = np.flatnonzero(part >= question)
-                replies.append(Entries(index, part[index]))
+                bounds = round_up(part, question, 0.2 * abs(question))
+                replies.append(bounds.values())
+                sent.append(bounds.deflated.nbytes / 8)
             elif question is not None:
-                replies.append(Entries(None, part[question]))
-        sent.extend(len(reply.value) for reply in replies)
+                replies.append(part[question])
+                sent.append(len(question))
         return replies
 
     tops = [np.argsort(-part)[:strongest] for part in parts]
