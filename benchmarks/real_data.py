@@ -40,6 +40,12 @@ def from_table(solution, folder, subband):
     return degrees_apart(solution.gain[0, :, 0] * read_table(folder, rcu.size)[subband][rcu])
 
 
+def spread(degrees):
+    """Over the last axis: the standard deviation that the phases' median deviation stands for."""
+    apart = degrees_apart(np.exp(1j * np.radians(degrees)))
+    return 1.48 * np.nanmedian(abs(apart - np.nanmedian(apart, axis=-1, keepdims=True)), axis=-1)
+
+
 def rms(degrees, axis=None):
     return np.sqrt(np.nanmean(degrees**2, axis=axis))
 

@@ -65,8 +65,9 @@ def test_a_rotated_station_at_night(tmp_path):
     assert np.all(error_deg < 3 * sigma_deg) and sigma_deg.max() < 5
 
 
-def test_ie613_over_a_day(shared_data):
-    solution = ie613(shared_data)
+@pytest.mark.xdist_group("ie613")
+def test_ie613_over_a_day(shared_data, ie613_day):
+    solution = ie613_day
     apart = xy_phase_from_table(solution, read_table(shared_data / "lofar-ie613-hba", 192)[101])
     assert abs(apart.mean() + 22) < 8
     assert apart.std() < 5

@@ -1,0 +1,23 @@
+"""A short run of `benchmarks/campaign.py`: each kind of fault once."""
+
+import numpy as np
+import pytest
+from campaign import KINDS, one_run, share_off
+
+
+@pytest.mark.parametrize("run", range(len(KINDS)))
+def test_good_means_right(run):
+    outcome = one_run(run, seed=1)
+    assert not outcome.wrong_and_good, outcome
+    assert outcome.good or not outcome.sound, outcome
+    assert outcome.flagged <= 0.01 * outcome.healthy, outcome
+
+
+def test_the_campaign_can_tell_a_wrong_answer():
+    truth, sigma = np.exp(1j * np.arange(100.0))[None], np.full((1, 100), 0.05)
+    gain, sound = 3j * truth, np.zeros(100, bool)
+    assert share_off(gain, sigma, truth, sound) == 0
+    gain[0, :2] *= np.exp(0.4j)
+    gain[0, 2] *= 0.5
+    assert share_off(gain, sigma, truth, sound) == 0.03
+    assert share_off(gain, 100 * sigma, truth, np.arange(100) == 50) == 0.01
