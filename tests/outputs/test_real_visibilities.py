@@ -38,7 +38,6 @@ def mwa(real_sets, mwa_options):
     return paracal.calibrate(real_sets["mwa"], **mwa_options)
 
 
-@pytest.mark.xfail(strict=True, reason="Its positions are turned by 1.5°, and the clock is blamed")
 def test_ovro_lwa_needs_no_flags(ovro):
     assert ovro.verdict == "good", ovro.reasons
 
@@ -62,7 +61,6 @@ def test_aavs2s_uvfits_file_gives_the_gains_of_its_correlators(shared_data):
     assert rms_deg(converted.gain * raw.gain.conj()) < 2
 
 
-@pytest.mark.xfail(strict=True, reason="In Y, the rough sky fits better at another frequency")
 def test_the_mwas_core_is_good(mwa):
     assert mwa.verdict == "good", mwa.reasons
 

@@ -31,6 +31,8 @@ Rows = TypeVar("Rows")
 _CURVATURE_ROWS = 32
 _CURVATURE_SAMPLES = 8000
 _CURVATURE_BASELINES_RANGE = (300, 2000)
+# Up to this share of invalid entries, the curvature is taken as if they were all there.
+_FEW_GAPS = 0.02
 
 
 class Session:
@@ -103,7 +105,10 @@ class Session:
         sampled = spread(np.flatnonzero(self.used), _CURVATURE_ROWS, to_the_ends=False)
         weight[sampled] = self.n_rows / len(sampled)
         baselines = int(np.clip(_CURVATURE_SAMPLES // len(sampled), *_CURVATURE_BASELINES_RANGE))
-        baselines *= bool(self.band.min_baseline_m.any())
+        gaps = self.opened.invalid_entries[self.used].sum() / (
+            self.n_rows * self.band.n_antennas**2
+        )
+        baselines *= bool(self.band.min_baseline_m.any() or gaps > _FEW_GAPS)
         self.ask_each(
             [
                 ExcludeRequest(packed[rows], ~self.used[rows], weight[rows], baselines)

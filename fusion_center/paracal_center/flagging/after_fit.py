@@ -27,6 +27,8 @@ _FREE_GAINS_SIGMA = 1.8
 _CLEAR_MARGIN = 8.0
 # A signal this far below the others' in amplitude is only leakage.
 _LEAKAGE = 0.04
+# A gain that falls to this share of its usual size beside the others has lost the sky.
+_FADED = 0.15
 # An antenna whose baselines hold under this share of the usual power correlates with nothing.
 _UNCORRELATED = 0.1
 # Sound antennas differ by less than this in the share of their power that is left unexplained.
@@ -131,9 +133,10 @@ def flag_misfits(flags: Flags, own: OwnGains, fit: SmoothFit | None, noise_share
         return flags
     if fit is None:
         typical = np.median(signal[:, live], axis=1, keepdims=True)
-        usual = np.median(ratio(signal, typical), axis=0)
+        usual = np.quantile(ratio(signal, typical)[own.weight.any(axis=1)], 0.75, axis=0)
         thermal = signal * own.rows.inflation[:, None] / noise_share
-        dropout = (thermal < chance_limit(1)) & (usual * typical > _CLEAR_MARGIN * chance_limit(1))
+        lost = (thermal < chance_limit(1)) | (signal < _FADED**2 * usual * typical)
+        dropout = lost & (usual * typical > _CLEAR_MARGIN * chance_limit(1))
         return flags.with_samples(dropout & (own.weight > 0))
     misfit = fit.misfit * (own.weight > 0)
     scatter = max(1.0, float(np.median(misfit[own.weight > 0])) / np.log(2))

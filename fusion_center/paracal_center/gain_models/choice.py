@@ -41,13 +41,15 @@ class Choice:
     """By how much gains' errors exceed the stated variance, once averaged over many subbands."""
     nearest: SmoothFit | None = None
     """The best smooth fit, even if it was too rough to be chosen."""
+    stiffest: SmoothFit | None = None
+    """Delays alone, on a real sky. More terms would bend to follow a block of spoilt rows."""
 
 
 def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
     name = band.options.gain_model
     if name == "per-subband" or not own.weight.any():
         return Choice(None)
-    comparison = Comparison(own, band, noise_share)
+    comparison, stiffest = Comparison(own, band, noise_share), None
     if name == "auto" and comparison.subbands < _FEWEST_SUBBANDS:
         return Choice(None)
     if name == "polynomial" or comparison.subbands < 2:
@@ -59,11 +61,11 @@ def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
     elif name == "auto" and band.policy.exact:
         best, rich = _best_of_all(comparison)
     else:
-        best, rich = _best_with_delays(comparison)
+        best, rich, stiffest = _best_with_delays(comparison)
     if name == "auto" and _too_rough(comparison, best):
-        return Choice(None, nearest=best)
+        return Choice(None, nearest=best, stiffest=stiffest)
     scatter = comparison.slow_scatter(best if comparison.sky_misfit > 1 else rich)
-    return Choice(best, scatter if scatter > comparison.by_chance else 1.0, best)
+    return Choice(best, scatter if scatter > comparison.by_chance else 1.0, best, stiffest)
 
 
 def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[GainModel, Array]:
@@ -72,16 +74,17 @@ def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[G
     return Delay(1, FreeDelays(own.count > 0, delay_s)), common
 
 
-def _best_with_delays(comparison: Comparison) -> tuple[SmoothFit, SmoothFit]:
-    """The best fit, and the one that measured the scatter."""
-    model, common = _delay_model(comparison)
-    if comparison.sky_misfit > 1 and comparison.band.options.terms is None:
+def _best_with_delays(comparison: Comparison) -> tuple[SmoothFit, SmoothFit, SmoothFit | None]:
+    """The best fit, the one that measured the scatter, and on a real sky the simplest."""
+    (model, common), simplest = _delay_model(comparison), None
+    if not comparison.band.policy.exact:
         simplest = comparison.fit(model, common)
-        if comparison.reduced(simplest) < comparison.sky_misfit:
-            return simplest, simplest
+        free = comparison.band.options.terms is None
+        if free and 1 < comparison.sky_misfit > comparison.reduced(simplest):
+            return simplest, simplest, simplest
     rich = comparison.richest(model, common)
     comparison.measure_by(rich)
-    return comparison.best_terms(rich), rich
+    return comparison.best_terms(rich), rich, simplest
 
 
 def _best_of_all(comparison: Comparison) -> tuple[SmoothFit, SmoothFit]:

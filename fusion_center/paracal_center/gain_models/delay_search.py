@@ -35,11 +35,15 @@ def alias_period_s(phase_per_delay: Array) -> float | None:
     return float(trials[aliases[0] + 1]) if len(aliases) else None
 
 
-def _peak_delays(weighted: Array, phase_per_delay: Array, reach_s: float, step_s: float) -> Array:
+def _peak_delays(
+    weighted: Array, phase_per_delay: Array, reach_s: float, step_s: float, unaliased_s: float
+) -> Array:
+    """A delay beyond `unaliased_s` must fit better than an alias of a shorter one could."""
     trials = np.arange(-np.ceil(reach_s / step_s) - 1, np.ceil(reach_s / step_s) + 2) * step_s
     kernel = phasors(np.outer(-trials, phase_per_delay).astype("f4"))
     response = np.sqrt(squared_modulus(kernel @ weighted.astype(np.complex64)))
     preference = 1 - _SHORT_DELAY_BONUS * np.abs(trials[1:-1, None]) / reach_s
+    preference *= np.where(np.abs(trials[1:-1, None]) > unaliased_s + step_s, _ALIAS_RESPONSE, 1)
     peak = 1 + np.argmax(response[1:-1] * preference, axis=0)
     antennas = np.arange(weighted.shape[1])
     below, at, above = (response[peak + offset, antennas] for offset in (-1, 0, 1))
@@ -63,16 +67,16 @@ def search_delays(
     )
     weighted = own.weight * cap[:, None].astype(signal.dtype) * own.gain
     resolution = resolution_s(phase_per_delay[live])
-    reaches = [_SHORT_REACH * resolution]
+    reaches, unaliased = [_SHORT_REACH * resolution], np.inf
     if common is None:
         unaliased = (alias_period_s(phase_per_delay[live]) or np.inf) / 2
-        reaches = [
-            min(reach, unaliased) for reach in (2 * _MOST_DELAY_S, _MOST_DELAY_S, _MOST_DELAY_S)
-        ]
+        reaches = [2 * _MOST_DELAY_S, _MOST_DELAY_S, _MOST_DELAY_S]
         common = own.gain[:, np.log1p(signal).sum(axis=0).argmax()]
     for reach in reaches:
         aligned = weighted * phasors(-np.angle(common).astype(signal.dtype))[:, None]
-        delay_s = _peak_delays(aligned, phase_per_delay, reach, resolution / OVERSAMPLING)
+        delay_s = _peak_delays(
+            aligned, phase_per_delay, reach, resolution / OVERSAMPLING, unaliased
+        )
         turn = phasors(np.outer(phase_per_delay, delay_s).astype(signal.dtype))
         offset = ratio(np.vecdot(turn.T, aligned.T), (own.weight.T @ cap))
         middle = np.median(delay_s[antennas])

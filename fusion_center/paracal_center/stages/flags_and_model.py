@@ -74,7 +74,7 @@ def revise(
     choose = partial(_choose, band, noise_share, free_gains)
     choice = choose(own)
     if choice.nearest is not None:
-        rows, flags = flags.rows, flag_spoilt_rows(flags, own, choice.nearest)
+        rows, flags = flags.rows, flag_spoilt_rows(flags, own, choice.stiffest or choice.nearest)
         if np.any(flags.rows != rows):
             own = own.without(flags.rows[:, None])
             choice = choose(own)
@@ -82,7 +82,7 @@ def revise(
     if sky_complete and freedom.powers and own.weight.any():
         flags = _flag_wrong_places(session, flags, estimate, own)
     flags = _flag_antennas(
-        session, flags, own.without(flags.antennas), choice.fit, noise_share, sky_complete
+        session, flags, own.without(flags.antennas), choice, noise_share, sky_complete
     )
     swayed = np.any(flags.antennas != earlier.antennas) or np.any(flags.void != earlier.void)
     swayed |= np.count_nonzero(own.weight * flags.samples) > _SWAYING_SHARE * own.weight.size
@@ -120,18 +120,19 @@ def _flag_antennas(
     session: Session,
     flags: Flags,
     own: OwnGains,
-    fit: SmoothFit | None,
+    choice: Choice,
     noise_share: float,
     sky_complete: bool,
 ) -> Flags:
+    fit = choice.fit
     if not own.weight.any():
         return flags
     revised = after_fit.flag_deaf_antennas(flags, own, fit, noise_share, sky_complete)
     if sky_complete:
         quiet = quiet_antennas(session.opened, flags)
         revised = after_fit.flag_degraded_antennas(revised, own, quiet)
-        if fit is not None:
-            revised = audit_antennas(revised, own, fit, session.band)
+        if choice.nearest is not None:  # The faults may be why it was too rough to be chosen.
+            revised = audit_antennas(revised, own, choice.nearest, session.band)
         # An antenna that the audit has just cut is judged once the model has been fitted anew.
         cut = (revised.void != flags.void).any(axis=0)
         revised = after_fit.flag_misfits(revised, own.without(cut), fit, noise_share)

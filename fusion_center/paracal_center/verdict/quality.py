@@ -16,6 +16,8 @@ _MOST_MISFIT = 0.1
 
 def check_quality(session: Session, settled: Settled, estimates: Estimates) -> Findings:
     options, fit, findings = session.band.options, settled.fit, Findings()
+    if fit.diverged:
+        return poor("The fit diverged. Check the sky model, and look for interference.")
     if not session.has_signal(fit.estimate):
         return poor(
             "No calibrator stands out from the noise: the gains explain no more than they would "
@@ -42,9 +44,7 @@ def check_quality(session: Session, settled: Settled, estimates: Estimates) -> F
         findings += poor(
             f"{lost} of {session.band.n_antennas} antennas are faulty. Check the station."
         )
-    if fit.diverged:
-        findings += poor("The fit diverged. Check the sky model, and look for interference.")
-    elif not fit.converged:
+    if not fit.converged:
         findings += poor(
             f"The fit did not converge in {options.max_iterations} iterations. Raise "
             "--max-iterations, or loosen --tolerance."

@@ -30,12 +30,12 @@ _CHECKABLE_SHARE = 0.5
 _LEAST_EXPLAINED = 0.1
 # A brightest source is named if it appears this bright beside the very brightest.
 _NAMED_SHARE = 0.3
-_CLOCK, _FREQUENCY = "The clock seems", "The sky fits"
+_CLOCK, _FITS = "The clock seems", "The sky fits"
 
 
 def share_rivals(results: list[SlotResult]) -> list[SlotResult]:
     """A clock or a frequency that one polarisation shows to be wrong is wrong for the other."""
-    named = [x for result in results for x in result.reasons if x.startswith((_CLOCK, _FREQUENCY))]
+    named = [x for result in results for x in result.reasons if x.startswith((_CLOCK, _FITS))]
     return [
         replace(result, verdict="poor", reasons=(named[0],))
         if named and result.verdict == "good"
@@ -69,11 +69,13 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
     site, in_phase = session.band.problem.sky.site, phase_agreement(gain)
     assert site is not None
     turn = rivals.turn_about_pole(site.latitude_deg)
-    clock = scale = Offset()
-    if confirmed:
-        estimate, clock = rivals.best_offset(session, estimate, turn)
-        _, scale = rivals.best_offset(session, estimate, rivals.scale_of_baselines)
+    clock = scale = turned = Offset()
     checkable = _checkable(session, start)
+    if confirmed and checkable:
+        estimate, clock = rivals.best_offset(session, estimate, turn)
+        estimate, scale = rivals.best_offset(session, estimate, rivals.scale_of_baselines)
+        if clock.advantage > 0:  # A wrong clock also turns the sky, but about another axis.
+            _, turned = rivals.best_offset(session, estimate, rivals.turn_about_zenith)
     mirror = best_real_start(session, MIRROR, thorough=checkable and not confirmed)
     sign = check_sign(
         session,
@@ -91,7 +93,7 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
     )
     if sign.reasons:
         return sign
-    if not confirmed and not checkable:
+    if not checkable:
         return _unchecked(session, start)
     if not confirmed:
         if not start.confirmation.decisive and nearly_in_phase(in_phase, session.n_antennas):
@@ -101,6 +103,12 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
         clock = rivals.far_clock(session, turn)
         scale = Offset() if clock.advantage else rivals.far_scale(session)
     named = _name_rival(session.band.problem, clock, scale, session.used_band.frequency_hz)
+    if named.reasons and turned.advantage > max(clock.advantage, scale.advantage):
+        way = "anticlockwise" if turned.size > 0 else "clockwise"
+        return poor(
+            f"{_FITS} better with the antennas turned {abs(np.degrees(turned.size)):.1f}° {way} "
+            "about their centre. Check which north the positions use, and the clock."
+        )
     if named.reasons or confirmed:
         return named
     return poor(
@@ -156,17 +164,17 @@ def _name_rival(problem: Problem, clock: Offset, scale: Offset, frequency_hz: Ar
         )
     # On each axis, a turn about the pole moves a typical source by half of the angle, and a scale
     # by a third of itself.
-    return Findings(displacement=max(abs(clock.size) / 2, abs(scale.size) / 3))
+    return Findings(displacement=max(clock.likely / 2, scale.likely / 3))
 
 
 def _frequency_reason(problem: Problem, share: float, frequency_hz: float) -> str:
     shift = f"{abs(share):.1%} {'higher' if share > 0 else 'lower'}"
     if problem.subband_spacing_hz is None or problem.subband_number is None:
-        return f"{_FREQUENCY} better at a frequency {shift}. Check it, and the positions."
+        return f"{_FITS} better at a frequency {shift}. Check it, and the positions."
     stated = int(problem.subband_number[np.abs(problem.frequency_hz - frequency_hz).argmin()])
     better = stated + round(share * frequency_hz / problem.subband_spacing_hz)
     return (
-        f"{_FREQUENCY} subband {better} better than {stated}, at a frequency {shift}. Check the "
+        f"{_FITS} subband {better} better than {stated}, at a frequency {shift}. Check the "
         "subband, the receiver mode and the sampling clock."
     )
 

@@ -29,9 +29,11 @@ _MOST_STEPS = 6
 _FAR_CLOCKS_S = (1200, 2400, 3600, 7200)
 _FAR_SCALES = (0.04, 0.08)
 # The sky model's own errors favour one rival or another by up to this share of the residual. A
-# small array averages them over fewer beams, and there it is this many times a beam's area.
+# small array averages them over fewer beams, and there it is this many times a beam's area. One of
+# few antennas averages them over few baselines, and there it is this many over their number.
 _SKY_ERRORS = 0.03
 _SKY_ERRORS_PER_BEAM = 2.0
+_SKY_ERRORS_PER_BASELINE = CHANCE_SIGMA**2
 
 # Scores can be compared closely only under the same weights.
 _SAME_WEIGHTS = Freedom(shifts=False, weights=False)
@@ -48,6 +50,8 @@ class Offset:
     """The deviance that it saves, for each entry, less what chance and sky errors could."""
     or_more: bool = False
     """The fit was still improving where the search ended."""
+    likely: float = 0.0
+    """The part of the size that is more than the sky model's errors would mimic."""
 
 
 def turn_about_pole(latitude_deg: float) -> Frames:
@@ -57,15 +61,20 @@ def turn_about_pole(latitude_deg: float) -> Frames:
     return lambda angle: np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
 
 
+turn_about_zenith = turn_about_pole(90.0)
+"""For antennas that stand further anticlockwise, seen from above, than their table says."""
+
+
 def scale_of_baselines(share: float) -> Array:
     """For a frequency that is higher, by some share, than stated."""
     return (1 + share) * np.eye(3)
 
 
-def _margin(estimate: Estimate, beam: float) -> float:
+def _margin(estimate: Estimate, beam: float, antennas: int) -> float:
     """By how much a score must be lower to be better, where one parameter was tried."""
     by_chance = CHANCE_SIGMA**2 / max(estimate.misfit.thermal, 1.0)
-    return by_chance + max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2)
+    by_baselines = _SKY_ERRORS_PER_BASELINE / (antennas * (antennas - 1) / 2)
+    return by_chance + max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2, by_baselines)
 
 
 def best_offset(
@@ -97,8 +106,10 @@ def best_offset(
         )
         between = -slope / bend if bend > 0 else 0.0
         best += slope * between / 2
-    advantage = scores[0] - best - _margin(estimate, beam)
-    return estimate, Offset(size + (at + between) * step, advantage, abs(at) == _MOST_STEPS)
+    saved, margin = max(scores[0] - best, 0.0), _margin(estimate, beam, session.n_antennas)
+    size += (at + between) * step
+    likely = abs(size) * (saved / (saved + margin)) ** 0.5
+    return estimate, Offset(size, saved - margin, abs(at) == _MOST_STEPS, likely)
 
 
 def far_clock(session: Session, frames: Frames) -> Offset:

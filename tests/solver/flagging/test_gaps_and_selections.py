@@ -7,7 +7,7 @@ from solver.toy_station import make_toy, rms
 
 import paracal
 from paracal_center.fit.band import make_band
-from paracal_center.fit.source_step import SourceStep
+from paracal_center.fit.gain_step import GainStep
 from paracal_center.planning.plan import make_plan
 from paracal_common.inputs.readers.memory import MemoryReader
 from paracal_common.options import Options
@@ -17,10 +17,10 @@ def test_deselected_antennas_are_as_if_the_file_lacked_them():
     toy = make_toy(antennas=40, subbands=24, terms=3)
     whole = toy.covariances()
     fewer = replace(toy, enu=toy.enu[:14]).observation(whole[:, :14, :14].copy())
-    options = {"select_subbands": "0-7", "gain_model": "polynomial", "terms": 3}
+    options = {"select_subbands": "19-23", "gain_model": "polynomial", "terms": 3}
     selected = paracal.calibrate(toy.observation(whole), select_antennas="0-13", **options)
     expected = paracal.calibrate(fewer, **options)
-    assert expected.flag[0, 0, -1].all(), "the top of the band is too far to extrapolate to"
+    assert expected.flag[0, 0, 0].all(), "the foot of the band is too far to extrapolate to"
     np.testing.assert_allclose(selected.gain[..., :14], expected.gain, atol=1e-6)
     np.testing.assert_allclose(selected.gain_sigma[..., :14], expected.gain_sigma, rtol=1e-3)
 
@@ -57,10 +57,17 @@ def test_missing_entries_widen_the_sources_error_bars():
 
 
 def test_a_fit_that_runs_away_says_that_it_diverged(monkeypatch):
-    """The sources' steps are reversed, so each iteration fits worse than the last."""
-    step = SourceStep._damped
-    monkeypatch.setattr(SourceStep, "_damped", lambda *given: -0.3 * step(*given))
-    toy = make_toy(max_shift=0.05)
-    solution = paracal.calibrate(toy.observation(), weak_sources=False, tolerance=1e-6)
+    """In the last fit, each step loses a part of the gains' phases."""
+    agree = GainStep._agree
+
+    def astray(self, estimate, *given):
+        new, squared = agree(self, estimate, *given)
+        if self._session.progress.stage == "last fit":
+            old = estimate.consensus.coefficients
+            new = replace(new, coefficients=old * np.exp(0.01j * np.arange(32)))
+        return new, squared
+
+    monkeypatch.setattr(GainStep, "_agree", astray)
+    solution = paracal.calibrate(make_toy().observation(), weak_sources=False, max_iterations=5)
     assert "The fit diverged" in " ".join(solution.reasons)
     assert "--max-iterations" not in " ".join(solution.reasons)

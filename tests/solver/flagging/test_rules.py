@@ -1,5 +1,7 @@
 """The flagging rules and the choice of a gain model, on gains that are made by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -112,5 +114,6 @@ def test_the_audit_finds_rows_that_locked_onto_something_else(band):
     gain, _ = cables(band, rng := np.random.default_rng(5))
     gain[20:28] *= np.exp(7j * rng.random(ANTENNAS))
     own = measured(gain, rng)
-    flags = flag_spoilt_rows(Flags.none(ROWS, ANTENNAS), own, choose_model(own, band, 1.0).nearest)
+    real = replace(band, problem=replace(band.problem, sky=replace(band.problem.sky, listed=False)))
+    flags = flag_spoilt_rows(Flags.none(ROWS, ANTENNAS), own, choose_model(own, real, 1.0).stiffest)
     assert np.flatnonzero(flags.rows).tolist() == list(range(20, 28))

@@ -59,6 +59,20 @@ def test_the_subband_that_fits_is_named(shared_data):
     assert_poor(solution, "fits subband 284 better than 278")
 
 
+def test_an_antenna_table_that_is_turned_is_named(shared_data, tmp_path):
+    folder = shared_data / "ska-low-aavs2"
+    options = {"antennas": folder / "antenna_locations.txt", "site": AAVS2_SITE}
+    paths = list(folder.glob("*0927*.hdf5"))
+    east, north, up = paracal.calibrate(paths, select_times="0", **options).station.antenna_enu_m.T
+    ground = (east + 1j * north) * np.exp(1j * np.radians(1.5))
+    rows = [f"A{i} {at.real} {at.imag} {up[i]}" for i, at in enumerate(ground)]
+    options["antennas"] = tmp_path / "turned.txt"
+    options["antennas"].write_text("\n".join(["name E N U", *rows]))
+    solution = paracal.calibrate(paths, select_times="0", **options)
+    assert_poor(solution, "° clockwise about their centre")
+    assert "antennas turned 1." in solution.reasons[0]
+
+
 def test_a_sky_model_without_the_bright_sources_is_poor(shared_data, cases):
     solution = paracal.calibrate(shared_data / LV614, sky=cases / "faint-sky/model.sky", **SETTINGS)
     assert_poor(solution, "Brighter sources are up than the sky model holds")
@@ -98,7 +112,7 @@ def test_swapped_boards_are_flagged_and_paired(shared_data, cases):
 def test_zeroed_baselines_are_missing_ones(shared_data, cases, plain):
     solution = solve(cases, "zeroed-baselines")
     assert solution.verdict == "good" and flagged(solution) == DEAD
-    assert np.nanmedian(abs(solution.gain / plain.gain)) == pytest.approx(1, abs=0.04)
+    assert np.nanmedian(abs(solution.gain) / abs(plain.gain)) == pytest.approx(1, abs=0.04)
 
 
 def test_a_flagged_antennas_position_affects_nothing(shared_data, cases, tmp_path):
