@@ -3,6 +3,7 @@
 `python benchmarks/combined_day.py real DATA` compares tables from IE613's alternate files.
 `python benchmarks/combined_day.py day [SEED]` simulates 24 ACC sweeps, which take 3.4 GB of the
 folder for temporary files, and sets `--combine` on them beside the first sweep alone.
+`python benchmarks/combined_day.py large SLOTS` combines made-up slots of SKA-Low's size.
 """
 
 import json
@@ -19,6 +20,8 @@ import paracal
 from paracal.simulation.station.lofar import simulate_lofar
 from paracal.simulation.station.troubles import Span, Troubles, change
 from paracal.simulation.station.truth import phase_errors_deg
+from paracal_center.combining.snapshots import Series, Snapshot
+from paracal_center.combining.table import make_table
 
 SUBBANDS = range(160, 400)
 """31-78 MHz."""
@@ -93,5 +96,22 @@ def day(seed="0"):
     print(*combined.notes, sep="\n")
 
 
+def large(slots):
+    rng, shape = np.random.default_rng(0), (384, 256)
+    truth, nothing = np.exp(2j * np.pi * rng.uniform(size=shape[1])), np.zeros(shape[0], bool)
+
+    def read(slot):
+        noise = np.random.default_rng(slot).standard_normal((*shape, 2), "f4").view("c8")[..., 0]
+        return Snapshot.of(
+            truth + 0.03 * noise, np.full(shape, 0.04), nothing, nothing, smooth=False
+        )
+
+    count, band_hz = int(slots), np.linspace(50e6, 350e6, shape[0])
+    times, enu_m = np.linspace(0, 86_000, count), rng.uniform(-19, 19, (shape[1], 3))
+    make_table(Series(read, np.arange(count), times, band_hz, enu_m))
+    used = resource.getrusage(resource.RUSAGE_SELF)
+    print(f"{used.ru_utime + used.ru_stime:.0f} s of CPU, {used.ru_maxrss / 1e3:.0f} MB")
+
+
 if __name__ == "__main__":
-    {"real": real, "day": day}[sys.argv[1]](*sys.argv[2:])
+    {"real": real, "day": day, "large": large}[sys.argv[1]](*sys.argv[2:])

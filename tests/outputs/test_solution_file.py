@@ -293,6 +293,16 @@ def test_the_summary_is_strict_json():
     assert summary["slots"][1]["reference_antenna"] == "A1"
 
 
+def test_the_summary_gives_the_precision_and_the_diagnoses():
+    summary = varied_solution().summary()
+    # Each error is 1% of its gain, and half of its variance is in phase.
+    assert summary["phase_error_deg"] == pytest.approx(0.40514, rel=1e-4)
+    assert summary["beamforming_efficiency"] == pytest.approx(1 - 0.01**2 / 2)
+    assert [slot["phase_error_deg"] is None for slot in summary["slots"]] == [0, 0, 0, 1, 0, 0]
+    assert summary["faults"] == ["RCU 1: dead (in 1 of 3 time slots)."]
+    assert summary["combined"] is None
+
+
 def test_a_jobs_reason_makes_the_run_poor_and_its_warning_does_not():
     gain = random_gains((1, 2, 1, 3))
     assert solution_of(gain, warnings=["Note this."]).verdict == "good"
