@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -32,6 +33,20 @@ class Bench:
         if not path.exists():
             simulate(preset, **settings).write(path)
         return path
+
+    def recording(self, name, simulate):
+        """A simulated station's own files, and their truth."""
+        kept = self.work / f"{name}.pickle"
+        if not kept.exists():
+            kept.write_bytes(pickle.dumps(simulate(self.work / name)))
+        return pickle.loads(kept.read_bytes())
+
+    def predict(self, measurement_set, sky, keep=False):
+        """The seconds that DP3 takes to predict a sky model; with `keep`, into the model column."""
+        output = ["msout=.", "msout.datacolumn=MODEL_DATA"] if keep else ["msout="]
+        command = [self.peers / "DP3.py", f"msin={measurement_set}", *output, "steps=[predict]"]
+        command += [f"predict.sourcedb={sky}", f"numthreads={CORES}"]
+        return measure(command, OPENBLAS_NUM_THREADS="1").seconds
 
     def measurement_set(self, path, load=None):
         """`path` as a Measurement Set whose model column holds the whole true sky."""

@@ -74,7 +74,7 @@ def _read_lofar(paths, n_inputs, options):
     return Sample(np.array(matrices), np.array(subbands), np.array(stamps), None, options)
 
 
-def _read_ska_low(paths, options):
+def read_ska_low(paths, options):
     matrices, channels, stamps = [], [], []
     for path in paths:
         with h5py.File(path) as file:
@@ -100,7 +100,7 @@ def _read_real(data, name):
     def ska_low(station, pattern, site, **options):
         folder = data / f"ska-low-{station}"
         options |= {"antennas": folder / "antenna_locations.txt", "site": site}
-        return _read_ska_low(sorted(folder.glob(pattern)), options)
+        return read_ska_low(sorted(folder.glob(pattern)), options)
 
     match name.split():
         case ["LV614"]:
@@ -160,6 +160,6 @@ def simulated(folder, plan, **troubles):
         sample = _read_lofar(made.paths, 2 * made.truth.gain.shape[-1], options)
     else:
         made = simulate_ska_low(folder, **plan, troubles=troubles)
-        sample = _read_ska_low(made.paths, made.options)
+        sample = read_ska_low(made.paths, made.options)
     gain = made.truth.gain[0].transpose(1, 2, 0)
     return replace(sample, gain=gain.reshape(len(gain), -1))

@@ -1,4 +1,4 @@
-"""paracal beside DP3, at the sizes of SKA-Low, of LOFAR and of the paper."""
+"""paracal beside DP3, on listed and real skies."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,18 +8,25 @@ from itertools import product
 import h5py
 import numpy as np
 from bench import CORES, PARACAL, SKA_FLAGS
+from campaign_observations import read_ska_low
 from processes import in_turn, measure
+from real_data import lofar_sweep
 
 from paracal._tables import markdown_table
 from paracal.bounds import bound
-from paracal.simulation import acc, read_truth
+from paracal.simulation import read_truth
 from paracal.simulation.errors import align_phase, rms
+from paracal.simulation.station.ska_low import simulate_ska_low
+from paracal.simulation.station.truth import phase_errors_deg
 
 # gaincal's default of 1e-5 takes more iterations, and leaves the same error.
 GAINCAL = {"nchan": 1, "tolerance": 1e-2}
 _AVERAGED_CHANNELS = (2, 4, 8)
 _PAPER_SKIES = 20
 _TUNING_SKIES = 4
+_PREDICTED_POINTS = (20, 220)
+# About the fewest that give this station the Galaxy to 1%.
+_MAP_PIXELS = 25_000
 _COLUMNS = ["time (s)", "peak memory (MB)"]
 
 
@@ -28,7 +35,7 @@ def gain_rmse(gain, truth):
 
 
 def ska_low(bench):
-    """SKA-Low size"""
+    """SKA-Low size, listed sky"""
     path = bench.observation("ska-low")
     truth = read_truth(path)
     runs = {"paracal": partial(bench.paracal, path, *SKA_FLAGS)}
@@ -81,37 +88,106 @@ def _one_pass(path):
     return reading, float(np.median(times))
 
 
-def lofar(bench):
-    """LOFAR size"""
-    enu_m, site = acc.international_field("LV614")
-    sweep = acc.simulate_acc(bench.work, enu_m, site, acc.synthetic_table(192))
+def _on_the_real_sky(bench, sweep, matrices, flags, band_mhz):
+    """`matrices` gives the recorded (subband, input, input) covariances of the truth's subbands."""
+    truth = sweep.truth
 
-    def with_true_sky(path):
-        def by_polarisation(matrices):
-            return np.array([matrices[:, x::2, x::2] for x in (0, 1)], np.complex64)
+    def with_true_sky(_):
+        def by_polarisation(both):
+            return np.array([both[:, x::2, x::2] for x in (0, 1)], np.complex64)
 
-        moments = zip(sweep.time_unix_s, acc.FREQUENCY_HZ, strict=True)
-        model = np.array([acc.sky_covariance(sweep.sky, enu_m, site, *at) for at in moments])
+        moments = zip(truth.time_unix_s[0], truth.frequency_hz, strict=True)
+        model = np.array([sweep.observer.sky_covariance(*at) for at in moments])
         return {
-            "covariance": by_polarisation(np.fromfile(path, "<c16").reshape(model.shape)),
+            "covariance": by_polarisation(matrices()),
             "model": by_polarisation(model),
-            "frequency_hz": acc.FREQUENCY_HZ,
-            "antenna_enu_m": enu_m,
+            "frequency_hz": truth.frequency_hz,
+            "antenna_enu_m": truth.antenna_enu_m,
         }
 
-    runs = {"paracal": partial(bench.paracal, sweep.path, "--station", "LV614", "--rcu-mode", 3)}
+    runs = {"paracal": partial(bench.paracal, *sweep.paths, *flags)}
     if bench.peers:
-        measurement_set = bench.measurement_set(sweep.path, with_true_sky)
+        measurement_set = bench.measurement_set(sweep.paths[0].parent, with_true_sky)
         runs["DP3 gaincal"] = partial(bench.dp3, measurement_set, "gaincal", **GAINCAL)
-    results = in_turn(runs, bench.repeats)
-    rows = []
+    results, rows = in_turn(runs, bench.repeats), []
+    band = (truth.frequency_hz > band_mhz[0] * 1e6) & (truth.frequency_hz < band_mhz[1] * 1e6)
     for name, run in results.items():
-        clean = np.where(sweep.interfered[:, None], np.nan, run["gain"])
-        errors = [sweep.phase_errors_deg(gain) for gain in (run["gain"], clean)]
-        phases = [float(np.sqrt(np.nanmean(error**2))) for error in errors]
-        rows.append([name, run["seconds"], run["peak_mb"], *phases])
-    header = ["", *_COLUMNS, "phase error, 31-78 MHz (°)", "in subbands free of interference (°)"]
-    yield markdown_table(header, rows)
+        errors = phase_errors_deg(run["gain"][:, -len(band) :], truth.gain[0])
+        phases = [_rms(errors[:, rows]) for rows in (band, band & ~truth.interfered)]
+        ratio = run["seconds"] / results["paracal"]["seconds"]
+        rows.append([name, run["seconds"], run["peak_mb"], ratio, *phases])
+    header = ["", *_COLUMNS, "time / paracal's", "phase error, {}-{} MHz (°)".format(*band_mhz)]
+    yield markdown_table([*header, "where free of interference (°)"], rows)
+    yield _summary(results["paracal"])
+
+
+def _rms(degrees):
+    return float(np.sqrt(np.nanmean(degrees**2)))
+
+
+def night_sweep(bench):
+    """The recording, and the flags that its files need."""
+    sweep = bench.recording("night", simulate_ska_low)
+    site = ",".join(map(str, sweep.options["site"]))
+    return sweep, ("--antennas", sweep.options["antennas"], f"--site={site}")
+
+
+def night(bench):
+    """A SKA-Low night, from 384 files"""
+    sweep, flags = night_sweep(bench)
+
+    def matrices():
+        return read_ska_low(sweep.paths, {}).matrices
+
+    yield from _on_the_real_sky(bench, sweep, matrices, flags, (50, 350))
+    if bench.peers:
+        measurement_set = bench.measurement_set(sweep.paths[0].parent)
+        few, many = (bench.predict(measurement_set, _points(bench, n)) for n in _PREDICTED_POINTS)
+        each = (many - few) / np.ptp(_PREDICTED_POINTS)
+        yield (
+            f"DP3 predicts one more point source on this set in {each:.3f} s, without a beam. At "
+            f"that rate {_MAP_PIXELS} pixels of the map would take it {each * _MAP_PIXELS:.0f} s."
+        )
+
+
+def _points(bench, count):
+    lines = [f"S{index}, POINT, {index % 40}deg, {index // 40}deg, 1" for index in range(count)]
+    path = bench.work / "points.sky"
+    path.write_text("\n".join(["format = Name, Type, Ra, Dec, I", *lines, ""]))
+    return path
+
+
+def lofar(bench):
+    """A LOFAR sweep, with the Galaxy"""
+    sweep = bench.recording("lofar", lofar_sweep)
+
+    def matrices():
+        recorded = np.fromfile(sweep.paths[0], "<c16").reshape(512, 192, 192)
+        return recorded[-len(sweep.truth.frequency_hz) :]
+
+    yield from _on_the_real_sky(bench, sweep, matrices, (), (31, 78))
+
+
+def shared_set(bench):
+    """One Measurement Set for both"""
+    from large_set import write_set
+
+    folder = bench.work / "shared"
+    path, sky = folder / "large.ms", folder / "large.sky"
+    if not folder.exists():
+        folder.mkdir()
+        np.save(folder / "gain.npy", write_set(folder, 256, 96, 1))
+        if bench.peers:
+            bench.predict(path, sky, keep=True)
+    runs = {"paracal": partial(bench.paracal, path, "--sky", sky)}
+    if bench.peers:
+        runs["DP3 gaincal"] = partial(bench.dp3, path, "gaincal", **GAINCAL)
+    results, gain = in_turn(runs, bench.repeats), np.load(folder / "gain.npy")
+    rows = [
+        [name, run["seconds"], run["peak_mb"], _rms(phase_errors_deg(run["gain"][0], gain))]
+        for name, run in results.items()
+    ]
+    yield markdown_table(["", *_COLUMNS, "phase error (°)"], rows)
     yield _summary(results["paracal"])
 
 

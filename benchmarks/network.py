@@ -3,6 +3,7 @@
 from functools import partial
 
 from bench import SKA_FLAGS, difference
+from comparison import night_sweep
 from processes import in_turn
 
 from paracal._tables import markdown_table
@@ -12,10 +13,11 @@ _LATENCIES_MS = (1, 20)
 
 
 def agents(bench):
-    """Agent processes"""
-    run = partial(bench.paracal, bench.observation("ska-low"), *SKA_FLAGS)
-    runs = {n: partial(run, "--agents", n, "--threads", 1) for n in (1, 2, 4)}
-    results = in_turn(runs, bench.repeats) | {32: run("--agents", 32, "--threads", 1)}
+    """Agent processes, on the SKA-Low night"""
+    sweep, flags = night_sweep(bench)
+    run = partial(bench.paracal, *sweep.paths, *flags)
+    runs = {n: partial(run, "--agents", n, "--threads", 1) for n in (1, 2)}
+    results = in_turn(runs, bench.repeats) | {4: run("--agents", 4, "--threads", 1)}
     in_process = run()["gain"]
     rows = [
         [
@@ -31,6 +33,17 @@ def agents(bench):
     ]
     header = ["agents, one thread each", "solve (s)", "speed-up", "rounds", "traffic (MB)"]
     yield markdown_table([*header, "% of the data", "largest gain difference"], rows)
+
+
+def traffic(bench):
+    """Traffic on listed skies"""
+    cases = [("paper", 3, ()), ("paper", 13, ()), ("ska-low", 4, SKA_FLAGS)]
+    rows = []
+    for preset, count, flags in cases:
+        one = bench.paracal(bench.observation(preset), *flags, "--agents", count, "--threads", 1)
+        sent, data = one["wire_bytes"], one["data_bytes"]
+        rows.append([preset, count, one["rounds"], sent / 1e6, 100 * sent / data])
+    yield markdown_table(["preset", "agents", "rounds", "traffic (MB)", "% of the data"], rows)
 
 
 def rounds(bench):

@@ -15,11 +15,14 @@ from threadpoolctl import threadpool_limits
 PARTS = {
     "ska-low": comparison.ska_low,
     "stages": stages.stages,
+    "night": comparison.night,
     "lofar": comparison.lofar,
+    "shared-set": comparison.shared_set,
     "paper": comparison.paper,
     "scaling": scaling.scaling,
     "memory-limit": scaling.memory_limit,
     "agents": network.agents,
+    "traffic": network.traffic,
     "rounds": network.rounds,
 }
 
@@ -27,7 +30,7 @@ PARTS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--work", type=Path, required=True, help="keeps the inputs, about 4 GB")
+    parser.add_argument("--work", type=Path, required=True, help="keeps the inputs, about 7 GB")
     parser.add_argument(
         "--peers", type=Path, help="bin folder of an environment with dp3 and python-casacore"
     )

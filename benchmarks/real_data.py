@@ -14,7 +14,9 @@ from astropy.io import fits
 
 import paracal
 from paracal._tables import markdown_table
-from paracal.simulation.acc import international_field, simulate_acc
+from paracal.simulation.station.lofar import simulate_lofar
+from paracal.simulation.station.ska_low import simulate_ska_low
+from paracal.simulation.station.troubles import Troubles
 
 LV614 = "lofar-lv614/20230111_072042_xst.dat"
 AAVS2_SITE = (-26.7033283, 116.67081, 0.0)
@@ -115,52 +117,68 @@ def _pair(values, digits):
     return " / ".join(f"{value:.{digits}f}" for value in values)
 
 
-def _real_rows(data, weak_sources):
-    lv614 = paracal.calibrate(data / LV614, station="LV614", weak_sources=weak_sources)
-    apart = from_table(lv614, data / "lofar-lv614", 284)
-    yield "LV614: RMS from the table (°)", _pair(rms(apart, axis=1), 1)
-    apart = from_table(rs509(data, weak_sources=weak_sources), data / "lofar-rs509", 350)
-    yield "RS509: median from the table (°)", _pair(np.nanmedian(np.abs(apart), axis=1), 1)
+def _stated_deg(solution):
+    """(time, pol)."""
+    relative = solution.gain_sigma / np.abs(solution.gain)
+    return np.degrees(np.nanmedian(relative, axis=(2, 3))) / np.sqrt(2)
+
+
+def _real_rows(data, **options):
+    lv614 = paracal.calibrate(data / LV614, station="LV614", **options)
+    for name, solution, subband in (("LV614", lv614, 284), ("RS509", rs509(data, **options), 350)):
+        apart = from_table(solution, data / f"lofar-{name.lower()}", subband)
+        yield f"{name}: spread from the table (°)", _pair(spread(apart), 1)
+        yield f"{name}: stated error (°)", _pair(_stated_deg(solution)[0], 1)
+    day, table = ie613(data, **options), read_table(data / "lofar-ie613-hba", 192)[101]
+    spreads = spread(np.angle(day.gain[:, :, 0] * table[day.station.rcu], deg=True))
+    good = day.slots.verdict == "good"
+    yield f"IE613: good solves, of {len(good)}", _pair(good.sum(axis=0), 0)
+    yield "IE613: their mean spread (°)", _pair(np.mean(spreads, axis=0, where=good), 1)
+    yield "IE613: their largest spread (°)", _pair(np.max(spreads * good, axis=0), 1)
+    yield "IE613: their mean stated error (°)", _pair(np.mean(_stated_deg(day), 0, where=good), 1)
+    apart = xy_phase_from_table(day, table)
+    yield "IE613: X-Y phase from the table (°)", f"{np.nanmean(apart):.1f} ± {np.nanstd(apart):.1f}"
+    night = ska_low(data / "ska-low-aavs2", AAVS2_SITE, "*0927*.hdf5", **options)
+    yield "AAVS2 at night: good solves, of 2", _pair(np.sum(night.slots.verdict == "good", 0), 0)
+    yield "AAVS2 at night: power explained", _pair(night.slots.explained_power.min(axis=0), 2)
     for name, site, conjugate in (("AAVS3", AAVS3_SITE, False), ("EDA2", EDA2_SITE, True)):
         folder = data / f"ska-low-{name.lower()}"
-        solution = ska_low(folder, site, conjugate=conjugate, weak_sources=weak_sources)
+        solution = ska_low(folder, site, conjugate=conjugate, **options)
         coherence = sun_coherence(solution, folder, conjugate)
         yield f"{name}: the Sun's coherence at 159 MHz", _pair(coherence, 3)
-        # The upper channel is at nearly twice the lower one's frequency.
-        turns = np.exp(
-            1j * (2 * np.angle(solution.gain[0, :, 0]) - np.angle(solution.gain[0, :, 1]))
-        )
-        yield f"{name}: agreement of the two channels", _pair(abs(np.nanmean(turns, axis=1)), 2)
-    nenufar = paracal.calibrate(data / "nenufar/XST.fits", weak_sources=weak_sources)
-    yield "NenuFAR: share of the power explained", _pair(nenufar.slots.explained_power[0], 2)
+    nenufar = paracal.calibrate(data / "nenufar/XST.fits", **options)
+    yield "NenuFAR: power explained", _pair(nenufar.slots.explained_power[0], 2)
 
 
-def _sweep_row(data, scratch, seed):
-    table = read_table(data / "lofar-lv614", 192)
-    sweep = simulate_acc(scratch, *international_field("LV614"), 1 / table, seed=seed)
-    settings = {"station": "LV614", "rcu_mode": 3}
-    solution = paracal.calibrate(sweep.path, **settings)
-    row = [seed, solution.verdict]
-    errors = sweep.phase_errors_deg(solution.gain[0]).transpose(0, 2, 1)
-    errors = errors[~np.isnan(errors).all(axis=2)]
-    row += [rms(errors), rms(errors, axis=1).max(), solution.solve_seconds]
-    for options in ({}, {"gain_model": "per-subband"}):
-        other = paracal.calibrate(sweep.path, weak_sources=False, **settings, **options)
-        row.append(rms(sweep.phase_errors_deg(other.gain[0])))
-    return row
+def lofar_sweep(folder, **more):
+    troubles = Troubles(interfered_share=0.2, dead_inputs=(73, 171))
+    return simulate_lofar(folder, troubles=troubles, **more)
+
+
+def _sweep_rows(name, sweep, bands_mhz):
+    solution, truth = paracal.calibrate(sweep.paths, **sweep.options), sweep.truth
+    errors = truth.phase_errors_deg(solution)[0]
+    xy_errors = truth.xy_phase_errors_deg(solution, solution.extras["xy_phase_rad"])[0]
+    for low, high in bands_mhz:
+        band = (truth.frequency_hz >= low * 1e6) & (truth.frequency_hz < high * 1e6)
+        error = _pair(rms(errors[:, band], axis=(1, 2)), 2)
+        yield [f"{name}, {low}-{high} MHz", solution.verdict, error, f"{rms(xy_errors[band]):.1f}"]
 
 
 def main(data):
     logging.disable(logging.WARNING)
-    fitted, ignored = (dict(_real_rows(data, weak_sources)) for weak_sources in (True, False))
-    rows = [[name, figure, ignored[name]] for name, figure in fitted.items()]
-    print(markdown_table(["X / Y", "defaults", "`--no-weak-sources`"], rows))
+    fitted, without = (dict(_real_rows(data, sky_map=sky_map)) for sky_map in (None, "none"))
+    rows = [[name, figure, without[name]] for name, figure in fitted.items()]
+    print(markdown_table(["X / Y", "defaults", "`--sky-map none`"], rows))
     with tempfile.TemporaryDirectory() as scratch:
-        error_deg = nenufar_round_trip(data, Path(scratch))[2]
+        folder, table = Path(scratch), read_table(data / "lofar-lv614", 192)
+        error_deg = nenufar_round_trip(data, folder)[2]
         print(f"\nNenuFAR: the gains and delays multiplied in come back to {error_deg:.2g}° RMS.\n")
-        rows = [_sweep_row(data, Path(scratch), seed) for seed in range(6)]
-    header = ["sweep's seed", "verdict", "RMS (°)", "worst input (°)", "solve (s)"]
-    print(markdown_table([*header, "no weak sources (°)", "plain, per subband (°)"], rows))
+        sweep = lofar_sweep(folder / "lofar", table_gain=1 / table)
+        rows = list(_sweep_rows("LOFAR sweep", sweep, [(15, 31), (31, 78)]))
+        rows += _sweep_rows("SKA-Low night", simulate_ska_low(folder / "night"), [(50, 350)])
+    header = ["simulated", "verdict", "phase error, X / Y (° RMS)", "X-Y phase error (° RMS)"]
+    print(markdown_table(header, rows))
 
 
 if __name__ == "__main__":
