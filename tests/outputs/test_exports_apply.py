@@ -78,7 +78,8 @@ def files(tmp_path_factory):
         north = data.copy()
         north.telescope.set_feeds_from_x_orientation("north", feeds=["x", "y"])
     found = {suffix: made.write(data, folder / f"a.{suffix}") for suffix in ("uvfits", "uvh5")}
-    return found | {"north": made.write(north, folder / "north.uvh5")}
+    found["ms"] = made.write(data, folder / "a.ms")
+    return found | {f"north.{x}": made.write(north, folder / f"north.{x}") for x in made.SUFFIXES}
 
 
 def solution_for(path, delay_s=np.nan, **settings):
@@ -108,7 +109,10 @@ def assert_divided_by(gain, data, tmp_path):
 
 @pytest.mark.parametrize(
     ("file", "format"),
-    [("uvh5", "calh5"), ("uvh5", "calfits"), ("uvfits", "calh5"), ("north", "calfits")],
+    [
+        *((file, "calh5") for file in ("uvh5", "uvfits", "ms", "north.ms")),
+        *((file, "calfits") for file in ("uvh5", "north.uvh5", "north.uvfits")),
+    ],
 )
 def test_uvcalibrate_undoes_the_gains_and_the_xy_phase(files, tmp_path, monkeypatch, file, format):
     phase = np.linspace(0.3, 2.0, 30).reshape(3, 10)

@@ -80,10 +80,12 @@ def _common_origin(origins: Sequence[Origin]) -> Origin | None:
     if not origins:
         return None
     every = np.concatenate([origin.frequency_hz for origin in origins])
-    frequency, first = np.unique(every, return_index=True)
+    first = np.unique(every, return_index=True)[1]
+    if len(first) == len(origins[0].frequency_hz):
+        first.sort()  # pyuvdata pairs a table's channels with a file's by their order.
     return replace(
         origins[0],
-        frequency_hz=frequency,
+        frequency_hz=every[first],
         channel_width_hz=np.concatenate([origin.channel_width_hz for origin in origins])[first],
         time_unix_s=np.unique(np.concatenate([origin.time_unix_s for origin in origins])),
     )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,7 @@ class MeasurementSet:
             centres=self._centres(),
             antenna_flagged=flagged,
             diameter_m=diameter_m,
+            stated_x_azimuth_deg=self._x_receptor_angle(),
         )
         # A file that is cut off lacks its last rows, which nothing else may read until much later.
         with self.opened() as rows:
@@ -90,7 +91,7 @@ class MeasurementSet:
         """Found by its folder. The main table's keyword for it could point anywhere."""
         name = f"{self._name}: its table {key}"
         with open_table(self._path / key, name, self._root) as table, CASACORE:
-            if not table.nrows() and key != "OBSERVATION":
+            if not table.nrows() and key not in ("OBSERVATION", "FEED"):
                 raise _empty(name)
             if table.nrows() > MAX_LISTED_ANTENNAS:
                 raise InputError(f"{name}: is past the limit of {MAX_LISTED_ANTENNAS} rows.")
@@ -101,6 +102,16 @@ class MeasurementSet:
             return ""
         with self._subtable("OBSERVATION") as table:
             return str(table.getcell("TELESCOPE_NAME", 0)).strip() if table.nrows() else ""
+
+    def _x_receptor_angle(self) -> float | None:
+        """It serves only the exports, so a set whose table FEED cannot be read is still solved."""
+        with suppress(InputError), self._subtable("FEED") as table:
+            for row in range(table.nrows()):  # Rows of unused antennas may be blank.
+                angles = np.degrees(table.getcell("RECEPTOR_ANGLE", row))
+                feeds = [feed.upper() for feed in table.getcell("POLARIZATION_TYPE", row)]
+                if sorted(feeds) == ["X", "Y"] and round(abs(angles[0] - angles[1])) % 180 == 90:
+                    return float(angles[feeds.index("X")])
+        return None
 
     def _bands(self) -> dict[int, Band]:
         with self._subtable("DATA_DESCRIPTION") as table:

@@ -227,6 +227,7 @@ class VisibilityReader:
 
     def _origin(self, conjugated: bool, seconds: float) -> Origin:
         header, bands = self._header, self._bands.values()
+        believed = header.x_azimuth_deg
         return Origin(
             format=self._source.format,
             telescope=header.telescope,
@@ -239,7 +240,7 @@ class VisibilityReader:
             channel_width_hz=np.concatenate([band.width_hz for band in bands]),
             time_unix_s=self._times.time_unix_s,
             integration_s=seconds,
-            x_azimuth_deg=header.x_azimuth_deg,
+            x_azimuth_deg=header.stated_x_azimuth_deg if believed is None else believed,
         )
 
     def _extent_warnings(self, station: Station, averaged_seconds: float) -> list[str]:

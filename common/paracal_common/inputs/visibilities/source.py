@@ -48,6 +48,8 @@ class Header:
     antenna_flagged: Array | None = None
     diameter_m: float | None = None
     x_azimuth_deg: float | None = None
+    stated_x_azimuth_deg: float | None = None
+    """Where it is not believed: what the file says all the same, which a table must repeat."""
     weights_are_shares: bool = False
     """A weight under 1 is the share of samples kept. Otherwise only their ratios mean anything."""
 

@@ -77,8 +77,9 @@ class Uvfits:
             centres=self._centres(hdus, axes),
             diameter_m=typical_size(antennas["DIAMETER"]) if "DIAMETER" in antennas.names else None,
             x_azimuth_deg=_X_AZIMUTH_DEG.get(
-                str(orientation).strip().lower(), _feed_angle(antennas)
+                str(orientation).strip().lower(), _feed_angle(antennas) or None
             ),
+            stated_x_azimuth_deg=_feed_angle(antennas),
         )
 
     def _check_layout(self, sizes: dict[str, int]) -> None:
@@ -248,4 +249,4 @@ def _feed_angle(antennas: Any) -> float | None:
         return None
     x, y = float(antennas["POLAA"][0]), float(antennas["POLAB"][0])
     crossed = math.isfinite(x - y) and round(abs(x - y)) % 180 == 90
-    return x if crossed and x != 0 and antennas["POLTYA"][0] == "X" else None
+    return x if crossed and antennas["POLTYA"][0] == "X" else None
