@@ -65,7 +65,8 @@ services:
     pull_policy: never
     # No TLS: only the containers of this file are on their network.
     command: [agent, --listen, "0.0.0.0:7401", --data, /data, --insecure]
-    volumes: [*data]
+    # Large time slots are copied to /var/tmp, which is on disk and each replica's own.
+    volumes: [*data, /var/tmp]
     deploy:
       mode: replicated
       replicas: 3

@@ -100,5 +100,6 @@ spec:
           secret:
             secretName: paracal-agent-tls
             optional: false
+        # Large time slots are copied here, so it must be on disk and not `medium: Memory`.
         - name: tmp
           emptyDir: {}

@@ -12,8 +12,9 @@ from paracal_common.inputs.choice import chosen_antennas
 from paracal_common.inputs.overrides import with_options
 from paracal_common.inputs.visibilities import cross_hands, phase_sign, telescopes
 from paracal_common.inputs.visibilities.digests import digests
-from paracal_common.inputs.visibilities.gathering import Layout, gather
+from paracal_common.inputs.visibilities.gathering import Layout
 from paracal_common.inputs.visibilities.index import Integration, index_subbands, index_times
+from paracal_common.inputs.visibilities.slots import Slots
 from paracal_common.inputs.visibilities.source import Rows, Source, pieces
 from paracal_common.model.listing import Listing, Origin, Pointing, Site, Station, Visibilities
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
@@ -85,23 +86,14 @@ class VisibilityReader:
         if listing.cross_hands and self._has_autocorrelations:
             found += self._settle_cross_hands()
         self.listing = replace(listing, warnings=(*listing.warnings, *found))
+        self._slots = Slots(source, name, self._layout, times)
 
     def read(self, time: int, hands: tuple[int, int], subbands: Array) -> Visibilities:
         if hands[0] != hands[1] and not self.listing.cross_hands:
             raise InputError(f"{self._name}: holds no cross-hands.")
         product = "".join(self.listing.station.polarisations[hand] for hand in hands)
-        size, band_of = len(self._antennas), self._layout.subbands.band
-        matrix = np.zeros((len(subbands), size, size), np.complex64)
-        weight = np.zeros(matrix.shape, np.float32)
-        order = np.argsort(subbands)
-        rising = np.asarray(subbands)[order]
-        with self._source.opened() as rows:
-            for start, stop in matrices.runs(rising + band_of[rising]):
-                run, places = rising[start:stop], order[start:stop]
-                integrations = self._times.slots[time].get(int(band_of[run[0]]), [])
-                matrix[places], weight[places] = gather(
-                    rows, self._layout, integrations, run, product
-                )
+        matrix, weight = self._slots.read(time, product, np.asarray(subbands))
+        size = len(self._antennas)
         np.minimum(weight, 1, out=weight)
         diagonal = np.s_[:, range(size), range(size)]
         if hands[0] == hands[1]:
