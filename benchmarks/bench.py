@@ -45,7 +45,8 @@ class Bench:
         """The seconds that DP3 takes to predict a sky model; with `keep`, into the model column."""
         output = ["msout=.", "msout.datacolumn=MODEL_DATA"] if keep else ["msout="]
         command = [self.peers / "DP3.py", f"msin={measurement_set}", *output, "steps=[predict]"]
-        command += [f"predict.sourcedb={sky}", f"numthreads={CORES}"]
+        named = shutil.copy(sky, self.work / "sky.skymodel")  # DP3 goes by the ending.
+        command += [f"predict.sourcedb={named}", f"numthreads={CORES}"]
         return measure(command, OPENBLAS_NUM_THREADS="1").seconds
 
     def measurement_set(self, path, load=None):
