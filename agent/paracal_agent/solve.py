@@ -155,7 +155,9 @@ class LocalSolve:
                 block.set_sources(update.sources)
             if update.consensus is not None and block in self._admm:
                 self._admm[block].follow(update.consensus)
-            return work(block)
+            result = work(block)
+            block.sky.end_step()
+            return result
 
         live = [block for block in self._blocks if not summed or block.data.scale.any()]
         return self._resources.map(run, live or self._blocks[:1])

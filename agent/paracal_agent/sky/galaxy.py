@@ -27,6 +27,7 @@ class Galaxy:
         self._diffuse, self._sky_map, self._hands = diffuse, sky_map, hands
         self._frequency_hz, self._resources = frequency_hz, resources
         self._kept: tuple[bytes, Array] | None = None
+        self._reserved = 0
 
     def covariance(self, points: Points, rows: Array | slice) -> Array:
         """(row, antenna, antenna). It must not be altered."""
@@ -42,10 +43,13 @@ class Galaxy:
         """(row, template, antenna, antenna): the map through the beam, and its two corrections."""
         return self._build(points, np.tile(np.eye(N_TEMPLATES), (len(self._frequency_hz), 1, 1)))
 
-    def release(self) -> None:
-        if self._kept is not None:
-            self._resources.release(self._kept[1].nbytes)
+    def end_step(self) -> None:
+        if not self._reserved:
             self._kept = None
+
+    def release(self) -> None:
+        self._resources.release(self._reserved)
+        self._kept, self._reserved = None, 0
 
     def _build(self, points: Points, mixtures: Array) -> Array:
         key = mixtures.tobytes() + points.antenna_enu_m.tobytes()
@@ -64,6 +68,8 @@ class Galaxy:
             mixtures,
             points.steering.dtype,
         )
-        if self._resources.reserve(built.nbytes):
-            self._kept = key, built
+        self._kept, self._reserved = (
+            (key, built),
+            built.nbytes * self._resources.reserve(built.nbytes),
+        )
         return built

@@ -147,6 +147,9 @@ class SkyModel(Protocol):
         """The data times their weights, `less` these of the interferers."""
         ...
 
+    def end_step(self) -> None:
+        """Drop what there is no room to keep until the next step."""
+
     def release(self) -> None: ...
 
     def covariance(self, rows: Array, without: int | None = None) -> Array:

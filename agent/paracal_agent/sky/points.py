@@ -84,6 +84,9 @@ class PointSky:
     def data_changed(self) -> None:
         """Nothing of the data is kept either."""
 
+    def end_step(self) -> None:
+        pass
+
     def release(self) -> None:
         """Nor any memory."""
 

@@ -212,6 +212,12 @@ class RealSky:
             [energies, np.sum((weight > 0) * count, axis=1) / self._data.n_samples]
         )
 
+    def end_step(self) -> None:
+        if self.galaxy is not None:
+            self.galaxy.end_step()
+        if self._room is None:
+            self._fused = None
+
     def release(self) -> None:
         if self.galaxy is not None:
             self.galaxy.release()
@@ -260,7 +266,8 @@ class RealSky:
             ),
         )
         if self._room or self._resources.reserve(product.nbytes + model_power.nbytes):
-            self._room, self._fused = (product, model_power), fused
+            self._room = product, model_power
+        self._fused = fused
         return fused
 
     def _energies(self, row_energy: Array, row_entries: Array, weights: Array) -> Energies:

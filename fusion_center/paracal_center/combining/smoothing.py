@@ -5,12 +5,11 @@ antenna is kept in so far as it stands above the errors, so a cable's ripple sur
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from paracal_center.combining.averaging import Mean
-from paracal_center.fit.own_gains import OwnGains
 from paracal_center.gain_models.delay_search import alias_period_s, search_delays
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import phasors, ratio, squared_modulus
@@ -34,14 +33,6 @@ class Smoothed:
     """Relative."""
     delay_s: Array
     """(antenna,), about their median; NaN if the subbands cannot tell."""
-
-
-class _Rows(NamedTuple):
-    """What the delay search reads of a solve's own gains."""
-
-    gain: Array
-    weight: Array
-    signal: Array
 
 
 def smooth(mean: Mean, frequency_hz: Array, measured: Array) -> Smoothed:
@@ -105,7 +96,7 @@ def delay_model(gain: Array, weight: Array, frequency_hz: Array) -> tuple[Array,
     size = np.sqrt(_over_antennas(squared_modulus(gain), weight))
     unit = ratio(gain, np.abs(gain))
     slope = -2 * np.pi * (frequency_hz - frequency_hz[weight.any(axis=1)].mean())
-    delay_s, common = search_delays(cast(OwnGains, _Rows(unit, weight, weight)), slope)
+    delay_s, common = search_delays(unit, weight, slope)
     turn = phasors(np.outer(slope, delay_s)) * common[:, None]
     phase = np.angle(np.sum(weight * unit * turn.conj(), axis=0))
     amplitude = ratio(np.sum(weight * ratio(abs(gain), size), axis=0), weight.sum(axis=0))

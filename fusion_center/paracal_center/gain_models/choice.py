@@ -70,7 +70,9 @@ def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
 
 def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[GainModel, Array]:
     own = comparison.own
-    delay_s, common = search_delays(own, comparison.band.basis.phase_per_delay, common)
+    delay_s, common = search_delays(
+        own.gain, own.weight, comparison.band.basis.phase_per_delay, common
+    )
     return Delay(1, FreeDelays(own.count > 0, delay_s)), common
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from paracal_center.fit.own_gains import OwnGains
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import phasors, ratio, squared_modulus
 
@@ -53,32 +52,33 @@ def _peak_delays(
 
 
 def search_delays(
-    own: OwnGains, phase_per_delay: Array, common: Array | None = None
+    gain: Array, weight: Array, phase_per_delay: Array, common: Array | None = None
 ) -> tuple[Array, Array]:
     """Delays about their median, and each subband's common phase once they are taken out.
 
-    With `common`, the subbands are known to be in line already, and only short delays are tried.
+    `gain` and its `weight` are (subband, antenna). With `common`, the subbands are known to be in
+    line already, and only short delays are tried.
     """
-    live, antennas = own.weight.any(axis=1), own.weight.any(axis=0)
-    signal = own.signal
+    live, antennas = weight.any(axis=1), weight.any(axis=0)
+    signal = weight * squared_modulus(gain)
     strength = signal.sum(axis=1)
     cap = np.minimum(
         ratio(float(np.quantile(strength[live], _STRONGEST_ROW_QUANTILE)), strength), 1
     )
-    weighted = own.weight * cap[:, None].astype(signal.dtype) * own.gain
+    weighted = weight * cap[:, None].astype(signal.dtype) * gain
     resolution = resolution_s(phase_per_delay[live])
     reaches, unaliased = [_SHORT_REACH * resolution], np.inf
     if common is None:
         unaliased = (alias_period_s(phase_per_delay[live]) or np.inf) / 2
         reaches = [2 * _MOST_DELAY_S, _MOST_DELAY_S, _MOST_DELAY_S]
-        common = own.gain[:, np.log1p(signal).sum(axis=0).argmax()]
+        common = gain[:, np.log1p(signal).sum(axis=0).argmax()]
     for reach in reaches:
         aligned = weighted * phasors(-np.angle(common).astype(signal.dtype))[:, None]
         delay_s = _peak_delays(
             aligned, phase_per_delay, reach, resolution / OVERSAMPLING, unaliased
         )
         turn = phasors(np.outer(phase_per_delay, delay_s).astype(signal.dtype))
-        offset = ratio(np.vecdot(turn.T, aligned.T), (own.weight.T @ cap))
+        offset = ratio(np.vecdot(turn.T, aligned.T), (weight.T @ cap))
         middle = np.median(delay_s[antennas])
         common = np.vecdot(turn * offset, weighted) * phasors(phase_per_delay * middle)
         delay_s = (delay_s - middle) * antennas

@@ -6,6 +6,7 @@ import numpy as np
 from solver.toy_station import make_toy, rms
 
 import paracal
+from paracal._options import make_options
 from paracal_center.fit.band import make_band
 from paracal_center.fit.gain_step import GainStep
 from paracal_center.planning.plan import make_plan
@@ -71,3 +72,29 @@ def test_a_fit_that_runs_away_says_that_it_diverged(monkeypatch):
     solution = paracal.calibrate(make_toy().observation(), weak_sources=False, max_iterations=5)
     assert "The fit diverged" in " ".join(solution.reasons)
     assert "--max-iterations" not in " ".join(solution.reasons)
+
+
+def test_gaussians_are_judged_by_the_baselines_that_are_selected(tmp_path):
+    toy = make_toy(antennas=9, subbands=1)
+    toy.enu[8] = 5e3, 0, 0
+    (sky := tmp_path / "wide.sky").write_text(
+        "format = Name, Type, Ra, Dec, I, MajorAxis, MinorAxis, Orientation\n"
+        "lobe, GAUSSIAN, 0deg, 89deg, 100, 7200, 3600, 0\npoint, POINT, 90deg, 60deg, 1\n"
+    )
+
+    def sky_of(antennas, **chosen):
+        observation = paracal.Observation(
+            np.eye(antennas, dtype=complex)[None, None, None],
+            toy.frequency_hz,
+            toy.enu[:antennas],
+            toy.n_samples,
+            time_unix_s=np.array([[1.7e9]]),
+            site=paracal.Site(52.9, 6.87, 0),
+        )
+        options = make_options(Options, {"sky": sky, **chosen})
+        return make_plan([MemoryReader("toy", observation, options).listing], options).sky(0)
+
+    selected, fewer = sky_of(9, select_antennas="0-7"), sky_of(8)
+    assert "lobe" in selected.names and "lobe" not in sky_of(9).names
+    np.testing.assert_allclose(selected.direction_lm, fewer.direction_lm)
+    np.testing.assert_allclose(selected.power, fewer.power)
