@@ -1,7 +1,8 @@
 """Solve a 2 GB Measurement Set within a memory limit, in one process and on two agents.
 
-Run `python benchmarks/large_set.py FOLDER [CHANNELS]`. FOLDER must be new, with 3 GB of room. The
-set has 256 antennas, 96 channels by default, and as many integrations as fill 2 GB.
+Run `python benchmarks/large_set.py FOLDER [CHANNELS]`. FOLDER must be new, with 3 GB of room, and
+the temporary folder needs 8 GB. A set has 256 antennas, and as many integrations as fill 2 GB.
+Without CHANNELS, a long set of 96 channels is solved, and then a wide one of a single integration.
 """
 
 import json
@@ -28,6 +29,7 @@ _NOISE_JY = 20.0
 _ANTENNAS = 256
 _MATRICES = 1920
 """Channels times integrations, which at four correlations fill 2 GB."""
+_LONG_AND_WIDE = (96, _MATRICES)
 
 
 def write_set(folder, n_antennas, n_channels, n_times):
@@ -79,11 +81,11 @@ def phase_error_deg(gain, truth):
     return float(np.sqrt(np.mean(np.angle(ratio, deg=True) ** 2)))
 
 
-def main(folder, n_channels=96):
-    folder.mkdir(parents=True)
-    truth = write_set(folder, _ANTENNAS, n_channels, max(1, _MATRICES // n_channels))
+def main(folder, n_channels):
+    n_times = max(1, _MATRICES // n_channels)
+    truth = write_set(folder, _ANTENNAS, n_channels, n_times)
     size = sum(file.stat().st_size for file in (folder / "large.ms").rglob("*"))
-    print(f"The set takes {size / 1e9:.2f} GB.\n", flush=True)
+    print(f"{n_channels} channels x {n_times} times take {size / 1e9:.2f} GB.\n", flush=True)
     rows, first = [], None
     for name, flags in {"in one process": [], "on two agents": ["--agents", 2]}.items():
         run, gain = solve(folder, "--memory-limit", "500MB", *flags)
@@ -93,10 +95,13 @@ def main(folder, n_channels=96):
             [name, *costs, phase_error_deg(gain, truth), float(abs(gain / first - 1).max())]
         )
     header = ["", "time (s)", "largest process (MB)", "rounds", "phase error (°)", "difference"]
-    print(markdown_table(header, rows))
+    print(markdown_table(header, rows), end="\n\n")
+    shutil.rmtree(folder / "large.ms")
 
 
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    Path(sys.argv[1]).mkdir(parents=True)
+    for channels in sys.argv[2:] or _LONG_AND_WIDE:
+        main(Path(sys.argv[1]), int(channels))
