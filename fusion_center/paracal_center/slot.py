@@ -22,6 +22,7 @@ from paracal_center.stages.search_rows import on_typical_rows
 from paracal_center.stages.whole_band import solve_gains, solve_with_sky
 from paracal_center.verdict.exact_sky import check_exact_sign, check_exact_sky
 from paracal_center.verdict.findings import Findings
+from paracal_center.verdict.lone_rows import check_lone_rows
 from paracal_center.verdict.quality import check_quality
 from paracal_center.verdict.real_sky import check_real_sky
 from paracal_common.model.problem import Problem
@@ -85,10 +86,13 @@ def _on_real_sky(session: Session, want_images: bool) -> SlotResult:
         report = sky_estimates(few, fit, shift_lm)
         with few.narrowed(rows_to_examine(few)) as fewer:
             findings = check_real_sky(fewer)
-        return (fit.estimate, few.flags, report, findings), not findings.reasons
+        found = few.has_signal(fit.estimate) and not findings.reasons
+        return (fit.estimate, few.flags, report, findings), found
 
     sky, flags, report, findings = on_typical_rows(session, search)
     settled = solve_gains(session, sky, flags)
+    if not findings.reasons:
+        findings += check_lone_rows(session, settled)
     errors = unseen_errors(
         session, settled.rows, report.sources, findings.displacement, findings.disagreement_rad
     )

@@ -91,7 +91,7 @@ def fit_interferers(
 def left_by_free_sources(data: Array, weight: Array, count: Array) -> Array:
     """(row,): the energy of weighted data, less each row's best `count` free vectors."""
     residual, vectors = data.copy(), np.zeros((count.max(), *data.shape[:2]), data.dtype)
-    for sweep in range(_SWEEPS if count.max() > 1 else 1):
+    for sweep in range(_SWEEPS):
         for index, vector in enumerate(vectors):
             if sweep:
                 residual += weight * covariance_of(vector[:, None])

@@ -15,6 +15,7 @@ from paracal_agent.resources import Resources
 from paracal_agent.sky import length_weights
 from paracal_agent.sky.baseline_sample import BaselineSample
 from paracal_agent.sky.derivatives import Beams, self_noise
+from paracal_agent.sky.flare import fit_flare
 from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.interferers import (
     brightest_sources,
@@ -31,8 +32,6 @@ from paracal_common.model.signal_model import LOW_SOURCE_SINE, Sources, ratio, s
 _STALE_SHARE = 0.01
 # No variance is taken as less than this share of the stated noise, which may itself be overstated.
 _LEAST_NOISE = 0.25
-# Gains that leave the steady sky under this share of its power are too wrong to measure by.
-_LEAST_STEADY_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -322,30 +321,11 @@ class RealSky:
         return parts
 
     def _fit_flare(self, gain: Array) -> tuple[Array, Array]:
-        """The (row,) factor on the flaring calibrator, and the (row, sample) residual it leaves.
-
-        The steady sky's scale is fitted beside it, since the bandpass may be off.
-        """
         parts = self._sampled_model
         parts = parts * self.sample.fringes(gain.astype(parts.dtype))[:, None]
-        data, by_length = (
-            self._sampled_data(),
-            self._unit_weights().take(self.sample.ranges, axis=1),
-        )
-        weight = (self._sampled_weight() * self.sample.stands_for * by_length).astype(
-            data.real.dtype
-        )
-        real = weight.dtype
-        weighted = parts.view(real) * weight.repeat(2, axis=1)[:, None]
-        gram = np.vecdot(weighted[:, None], parts.view(real)[:, :, None]).astype(float)
-        overlap = np.vecdot(weighted, np.ascontiguousarray(data).view(real)[:, None])[..., None]
-        size = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[..., None]
-        inverse = np.linalg.pinv(ratio(gram, size * size.mT), hermitian=True)
-        amounts = np.maximum(ratio(inverse @ ratio(overlap, size), size)[..., 0], 0)
-        flare = np.where(
-            size[:, 1, 0] > 0, amounts[:, 1] / np.maximum(amounts[:, 0], _LEAST_STEADY_SHARE), 1
-        )
-        return flare, data - (amounts[:, None].astype(parts.dtype) @ parts)[:, 0]
+        by_length = self._unit_weights().take(self.sample.ranges, axis=1)
+        weight = self._sampled_weight() * self.sample.stands_for * by_length
+        return fit_flare(parts, self._sampled_data(), weight)
 
     def _brightest(self, count: int) -> Array:
         data = self.weighted_data(slice(None), "none")

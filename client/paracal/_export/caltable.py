@@ -18,8 +18,9 @@ from paracal_common.errors import InputError
 from paracal_common.inputs.lofar_settings import SUBBANDS, Receiver
 from paracal_common.medians import median
 from paracal_common.model.listing import Station
-from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.solution.whole import Solution
 from paracal_common.system.atomic import atomic_output
+from paracal_common.text import index_ranges
 
 _STATION_RCUS = (96, 192)
 _LARGEST_ENTRY = 4.0

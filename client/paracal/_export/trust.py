@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from paracal_common.arrays import Array
-from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.solution.whole import Solution
+from paracal_common.text import index_ranges
 
 DO_NOT_TRUST = "DO NOT TRUST"
 """How the warning on poor gains starts."""

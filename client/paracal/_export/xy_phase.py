@@ -9,7 +9,8 @@ from paracal._solutions import MAD_TO_SIGMA, usable_gains
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
-from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.solution.whole import Solution
+from paracal_common.text import index_ranges
 
 _LARGE_ERROR_DEG = 10.0
 """This much turns a sixth of Stokes U into V."""

@@ -23,7 +23,8 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
 from paracal_common.solution.precision import typical_phase_error_deg
-from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.solution.whole import Solution
+from paracal_common.text import index_ranges
 
 _MOST_IMAGED_SLOTS = 3
 _MOST_POOR_SLOTS = 2

@@ -14,7 +14,8 @@ from paracal._report.grids import GAP_STEPS, PHASE_COLOURS, draw_grid, phase_rea
 from paracal._solutions import slot_times, usable_gains, utc
 from paracal_common.arrays import Array
 from paracal_common.medians import median
-from paracal_common.solution.whole import Solution, index_ranges
+from paracal_common.solution.whole import Solution
+from paracal_common.text import index_ranges
 
 dates: Any = matplotlib.dates
 """It has no type annotations."""

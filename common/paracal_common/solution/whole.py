@@ -14,7 +14,7 @@ from paracal_common.solution.names import Input, name_inputs
 from paracal_common.solution.precision import typical_phase_error_deg
 from paracal_common.solution.slot_result import Verdict
 from paracal_common.solution.summary import combined_summary, precision_summary
-from paracal_common.text import index_ranges as index_ranges
+from paracal_common.text import index_ranges
 
 _MOST_REMARKS = 20
 """Distinct reasons or notes that speak for a run; each slot keeps all of its own."""

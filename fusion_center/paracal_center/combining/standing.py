@@ -2,13 +2,13 @@
 
 from enum import IntEnum
 
+from paracal_center.verdict.findings import RIVALS
 from paracal_common.solution.precision import typical_phase_error_deg
 from paracal_common.solution.slot_result import SlotResult
 
 # How the reasons of a slot's verdict begin.
 _IMPRECISE = "A typical phase is uncertain"
 _NO_SIGNAL = "No calibrator stands out"
-_RIVALS = ("The clock seems", "The sky fits", "The data fit better", "Brighter sources are up")
 # Up to this error a slot's own gains are nearly unbiased, and can be averaged as they are.
 _MOST_ERROR_DEG = 15.0
 
@@ -27,7 +27,7 @@ class Standing(IntEnum):
 
 def rival(result: SlotResult) -> str:
     """The reason that names a rival; empty if there is none."""
-    return next((reason for reason in result.reasons if reason.startswith(_RIVALS)), "")
+    return next((reason for reason in result.reasons if reason.startswith(RIVALS)), "")
 
 
 def standing(result: SlotResult) -> Standing:

@@ -9,6 +9,8 @@ import numpy as np
 from paracal_common.arrays import Array
 
 CHANCE_SIGMA = 4.0
+SOUND_SHARE = 0.25
+"""A fault may fill most of a band. So what is usual is read this far in from the sound end."""
 # A Gaussian's median absolute deviation, in standard deviations.
 _MEDIAN_DEVIATION = 0.6745
 

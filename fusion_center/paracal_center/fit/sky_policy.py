@@ -1,4 +1,4 @@
-"""How far the sky model is trusted. This is the only place that asks whether a sky is listed."""
+"""How far the sky model is trusted. The solver asks this, and not whether a sky is listed."""
 
 from dataclasses import dataclass
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from paracal_center.fit.flags import Flags
-from paracal_center.fit.outliers import beyond_chance, chance_limit
+from paracal_center.fit.outliers import SOUND_SHARE, beyond_chance, chance_limit
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.flagging.before_fit import INTERFERENCE
 from paracal_center.gain_models.least_squares import SmoothFit
@@ -133,7 +133,7 @@ def flag_misfits(flags: Flags, own: OwnGains, fit: SmoothFit | None, noise_share
         return flags
     if fit is None:
         typical = np.median(signal[:, live], axis=1, keepdims=True)
-        usual = np.quantile(ratio(signal, typical)[own.weight.any(axis=1)], 0.75, axis=0)
+        usual = np.quantile(ratio(signal, typical)[own.weight.any(axis=1)], 1 - SOUND_SHARE, axis=0)
         thermal = signal * own.rows.inflation[:, None] / noise_share
         lost = (thermal < chance_limit(1)) | (signal < _FADED**2 * usual * typical)
         dropout = lost & (usual * typical > _CLEAR_MARGIN * chance_limit(1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from paracal_center.fit.band import Band
 from paracal_center.fit.flags import Flags
-from paracal_center.fit.outliers import chance_limit
+from paracal_center.fit.outliers import SOUND_SHARE, chance_limit
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.flagging.before_fit import INTERFERENCE
 from paracal_center.gain_models.delay_search import OVERSAMPLING, resolution_s
@@ -50,7 +50,7 @@ def flag_spoilt_rows(flags: Flags, own: OwnGains, fit: SmoothFit) -> Flags:
     live, antennas = own.weight.any(axis=1), own.count > 0
     misfit = np.median(fit.misfit[:, antennas], axis=1) / np.log(2)
     relative = ratio(misfit - 1, np.median(own.signal[:, antennas], axis=1))
-    usual = np.quantile(relative[live], 0.25)
+    usual = np.quantile(relative[live], SOUND_SHARE)
     spoilt = live & (misfit > chance_limit(1)) & (relative > max(_SPOILT_MISFIT**2, 4 * usual))
     return flags.with_rows(spoilt, INTERFERENCE) if np.any(live & ~spoilt) else flags
 
@@ -96,7 +96,7 @@ def _suspects(own: OwnGains, fit: SmoothFit, starts: Array, live: Array) -> Arra
     # With many terms the model follows a lost stretch, which then shows as a gain that fades.
     level = ratio(weight, np.add.reduceat(own.weight, starts))
     level = ratio(level, np.median(level[:, live], axis=1, keepdims=True))
-    faded = (weight > 0) & (level < _LOST_SHARE**2 * np.quantile(level, 0.75, axis=0))
+    faded = (weight > 0) & (level < _LOST_SHARE**2 * np.quantile(level, 1 - SOUND_SHARE, axis=0))
     return np.asarray(live & np.any(stray | faded, axis=0))
 
 

@@ -61,6 +61,7 @@ def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
     elif name == "auto" and band.policy.exact:
         best, rich = _best_of_all(comparison)
     else:
+        assert name in ("auto", "delay")
         best, rich, stiffest = _best_with_delays(comparison)
     if name == "auto" and _too_rough(comparison, best):
         return Choice(None, nearest=best, stiffest=stiffest)

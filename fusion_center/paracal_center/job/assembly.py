@@ -68,11 +68,6 @@ class SolutionAssembler:
             result = replace(result, residuals={})
         self._keep(time, polarisation, result)
 
-    def fail(self, time: int, polarisation: int, reason: str) -> None:
-        """Record that a slot has no solution."""
-        result = failed_slot(self._sizes["subband"], self._sizes["antenna"], reason)
-        self.add(time, polarisation, result)
-
     def _keep(self, time: int, polarisation: int, result: SlotResult) -> None:
         for name, array in self._arrays.items():
             array[time, polarisation] = getattr(result, name)

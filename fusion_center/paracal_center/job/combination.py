@@ -10,6 +10,7 @@ from paracal_center.combining.standing import Standing
 from paracal_center.combining.table import Table
 from paracal_center.combining.xy_phase import SlotPhase, combine_xy_phase
 from paracal_center.job.day import Day
+from paracal_center.job.weak_slots import UNCHECKED
 from paracal_center.verdict.findings import Findings, noted, poor
 from paracal_common.arrays import Array
 from paracal_common.solution.combined import Combined
@@ -118,7 +119,7 @@ def _check(day: Day, pol: int, table: Table) -> Findings:
 
 
 def _account_for_poor_slots(day: Day, pol: int, table: Table) -> Findings:
-    findings, slots = Findings(), day.slots(pol, *_POOR)
+    findings, slots = Findings(), day.slots(pol, *_POOR, Standing.EMPTY)
     used = np.isin(slots, table.used)
     if used.any():
         findings += noted(
@@ -140,6 +141,11 @@ def _check_faint(day: Day, pol: int, error_deg: float) -> Findings:
     share = float(np.min([revisit.confirmation if revisit else np.nan for revisit in revisits]))
     if np.isnan(share):  # The job stopped before it knew.
         return poor(alone)
+    if share == UNCHECKED:
+        return noted(
+            "No time slot is strong enough alone, so they were solved together. No second source "
+            "is bright enough to confirm that; it rests on the given positions, time and sign."
+        )
     if share < _LEAST_REST_SEEN:
         return poor(
             f"No time slot is good alone, and together they show only {max(share, 0):.0%} of the "

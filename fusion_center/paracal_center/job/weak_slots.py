@@ -20,6 +20,8 @@ _SETTLED = 0.2
 _MOST_PASSES = 12
 # A sky that holds less than this beside its brightest source cannot confirm anything.
 _LEAST_REST = 0.1
+UNCHECKED = np.inf
+"""The confirmation that such a sky is given."""
 _NONE = np.zeros(0, int)
 
 
@@ -75,7 +77,9 @@ def _from_each_other(day: Day, pol: int, revisit: Revisitor) -> None:
     with np.errstate(invalid="ignore", divide="ignore"):
         rest = np.divide(whole[-1][0], alone[0][0]) - 1
         seen = whole[-1][1] / np.max(alone, axis=0)[1] - 1
-    one_pass(Visit(start, confirmation=1.0 if abs(rest) < _LEAST_REST else float(seen / abs(rest))))
+    one_pass(
+        Visit(start, confirmation=UNCHECKED if abs(rest) < _LEAST_REST else float(seen / abs(rest)))
+    )
 
 
 def _next_start(table: Table, start: Array) -> Array | None:

@@ -44,6 +44,8 @@ def _difference(first: Listing, other: Listing) -> str | None:
     turns = np.subtract(a.dipole_azimuth_deg[:1] or 0, b.dipole_azimuth_deg[:1] or 0)
     if abs((turns + 180) % 360 - 180).max() > _SAME_ROTATION_DEG:
         return "rotation"
+    if a.origin and b.origin and a.origin.conjugated != b.origin.conjugated:
+        return "phase sign"
     if first.pointing != other.pointing:
         return "pointing"
     if (first.sky and first.sky.name) != (other.sky and other.sky.name):

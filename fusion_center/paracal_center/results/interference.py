@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from paracal_center.fit.band import spread
+from paracal_center.fit.outliers import SOUND_SHARE
 from paracal_center.fit.session import Session
 from paracal_center.flagging.before_fit import INTERFERENCE
 from paracal_common.arrays import Array
@@ -42,7 +43,7 @@ def name_interference(
     sun, problem = band.nominal.flaring, band.problem
     bursts = (
         session.used
-        & (rows.flare > _BURST * np.quantile(rows.flare[session.used], 0.25))
+        & (rows.flare > _BURST * np.quantile(rows.flare[session.used], SOUND_SHARE))
         & (rows.flare > _BURST)
     )
     for same in _by_source(disturbed, peaks):

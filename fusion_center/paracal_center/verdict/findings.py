@@ -2,6 +2,11 @@
 
 from dataclasses import dataclass
 
+CLOCK, FITS = "The clock seems", "The sky fits"
+SIGN, BRIGHTER = "The data fit better with the other phase sign", "Brighter sources are up"
+RIVALS = (CLOCK, FITS, SIGN, BRIGHTER)
+"""How the reasons begin that name a mistake in the set-up, and so hold for both polarisations."""
+
 
 @dataclass(frozen=True)
 class Findings:

@@ -6,7 +6,7 @@ import numpy as np
 
 from paracal_center.fit.outliers import CHANCE_SIGMA
 from paracal_center.fit.session import Session
-from paracal_center.verdict.findings import Findings, poor
+from paracal_center.verdict.findings import SIGN, Findings, poor
 
 MIRROR = -np.eye(3)
 # Two fits whose scores are closer than this are alike but for the sky model's errors.
@@ -43,7 +43,5 @@ def check_sign(session: Session, stated: Reading, mirrored: Reading) -> Findings
     )
     if (mirrored.confirmed and advantage > margin) or (saner and advantage > -margin):
         change = "without" if session.band.options.conjugate else "with"
-        return poor(
-            f"The data fit better with the other phase sign. Run again {change} --conjugate."
-        )
+        return poor(f"{SIGN}. Run again {change} --conjugate.")
     return Findings()

@@ -9,7 +9,7 @@ from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import apparent_power, expected_sources
 from paracal_center.stages.real_starts import RealStart, best_real_start
 from paracal_center.verdict import rivals
-from paracal_center.verdict.findings import Findings, noted, poor
+from paracal_center.verdict.findings import BRIGHTER, CLOCK, FITS, RIVALS, Findings, noted, poor
 from paracal_center.verdict.phase_sign import MIRROR, Reading, check_sign, nearly_in_phase
 from paracal_center.verdict.rivals import SIDEREAL_RAD_PER_S, Offset
 from paracal_common.arrays import Array
@@ -30,12 +30,11 @@ _CHECKABLE_SHARE = 0.5
 _LEAST_EXPLAINED = 0.1
 # A brightest source is named if it appears this bright beside the very brightest.
 _NAMED_SHARE = 0.3
-_CLOCK, _FITS = "The clock seems", "The sky fits"
 
 
 def share_rivals(results: list[SlotResult]) -> list[SlotResult]:
-    """A clock or a frequency that one polarisation shows to be wrong is wrong for the other."""
-    named = [x for result in results for x in result.reasons if x.startswith((_CLOCK, _FITS))]
+    """A set-up that one polarisation shows to be wrong is wrong for the other."""
+    named = [x for result in results for x in result.reasons if x.startswith(RIVALS)]
     return [
         replace(result, verdict="poor", reasons=(named[0],))
         if named and result.verdict == "good"
@@ -106,7 +105,7 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
     if named.reasons and turned.advantage > max(clock.advantage, scale.advantage):
         way = "anticlockwise" if turned.size > 0 else "clockwise"
         return poor(
-            f"{_FITS} better with the antennas turned {abs(np.degrees(turned.size)):.1f}° {way} "
+            f"{FITS} better with the antennas turned {abs(np.degrees(turned.size)):.1f}° {way} "
             "about their centre. Check which north the positions use, and the clock."
         )
     if named.reasons or confirmed:
@@ -158,7 +157,7 @@ def _name_rival(problem: Problem, clock: Offset, scale: Offset, frequency_hz: Ar
         amount = f"{minutes:.0f} minutes" if minutes >= 2 else f"{abs(seconds):.0f} seconds"
         amount = "at least " * clock.or_more + amount
         return poor(
-            f"{_CLOCK} {amount} {'late' if seconds > 0 else 'early'}: the sky fits better "
+            f"{CLOCK} {amount} {'late' if seconds > 0 else 'early'}: the sky fits better "
             f"at a time that much {'before' if seconds > 0 else 'after'} the stamp. Check the "
             "station's clock, the file's name and the site's longitude."
         )
@@ -170,11 +169,11 @@ def _name_rival(problem: Problem, clock: Offset, scale: Offset, frequency_hz: Ar
 def _frequency_reason(problem: Problem, share: float, frequency_hz: float) -> str:
     shift = f"{abs(share):.1%} {'higher' if share > 0 else 'lower'}"
     if problem.subband_spacing_hz is None or problem.subband_number is None:
-        return f"{_FITS} better at a frequency {shift}. Check it, and the positions."
+        return f"{FITS} better at a frequency {shift}. Check it, and the positions."
     stated = int(problem.subband_number[np.abs(problem.frequency_hz - frequency_hz).argmin()])
     better = stated + round(share * frequency_hz / problem.subband_spacing_hz)
     return (
-        f"{_FITS} subband {better} better than {stated}, at a frequency {shift}. Check the "
+        f"{FITS} subband {better} better than {stated}, at a frequency {shift}. Check the "
         "subband, the receiver mode and the sampling clock."
     )
 
@@ -195,7 +194,7 @@ def _compare(witness: Session, gain: Array, true_gain: Array) -> Findings:
         if power[index] > _NAMED_SHARE * power.max()
     ]
     return poor(
-        f"Brighter sources are up than the sky model holds, or it misplaces them. The built-in sky "
+        f"{BRIGHTER} than the sky model holds, or it misplaces them. The built-in sky "
         f"({', '.join(names)}) fits the data, with gains {np.degrees(disagreement):.0f}° away. Add "
         "those sources, or leave out --sky and --sky-map."
     )

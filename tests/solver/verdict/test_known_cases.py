@@ -1,11 +1,13 @@
 """Mistakes and faults on real files that once gave a wrong answer with the verdict `good`."""
 
+import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
-from real_data import AAVS2_SITE, AAVS3_SITE, LV614, from_table, read_table, rms, spread
+from real_data import AAVS2_SITE, AAVS3_SITE, EDA2_SITE, LV614, from_table, read_table, rms, spread
 
 import paracal
 
@@ -88,6 +90,18 @@ def test_a_wrong_site_or_table_is_poor_even_under_the_sun(shared_data, cases, mi
         options["antennas"] = cases / "sorted-table/antennas.txt"
     solution = paracal.calibrate(sorted(folder.glob("*.hdf5")), **options)
     assert_poor(solution, "Check the site, the station or antenna table")
+
+
+def test_one_channel_of_the_wrong_sign_is_left_out(shared_data, tmp_path):
+    folder = shared_data / "ska-low-eda2"
+    paths = [shutil.copyfile(path, tmp_path / path.name) for path in sorted(folder.glob("*.hdf5"))]
+    with h5py.File(paths[0], "r+") as file:
+        file["correlation_matrix/data"][...] = file["correlation_matrix/data"][()].conj()
+    options = {"antennas": folder / "antenna_locations.txt", "site": EDA2_SITE}
+    solution = paracal.calibrate(paths, conjugate=True, **options)
+    assert solution.verdict == "good"
+    assert solution.flag[0].all(axis=2).tolist() == [[True, False]] * 2
+    assert "In subband 100 (78.1 MHz): The data fit better with" in " ".join(solution.notes)
 
 
 def test_exchanged_hands_are_both_flagged(shared_data, cases):
