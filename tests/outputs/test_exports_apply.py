@@ -1,5 +1,6 @@
 """Exports of known gains, applied by pyuvdata and by hand to the files that they belong to."""
 
+import shutil
 import socket
 import sys
 import warnings
@@ -259,3 +260,23 @@ def test_strict_leaves_the_old_table_in_place_of_a_poor_one(tmp_path, capsys):
     assert export(poor, "--strict") == (3, b"good")
     assert "Only noise." in capsys.readouterr().err
     assert export(poor) == (0, b"poor")
+
+
+@pytest.mark.parametrize(
+    ("codes", "order"), [([9, 12, 10, 11], "XX,YY,XY,YX"), ([9, 10, 11, 12], None)]
+)
+def test_an_h5parm_warns_of_correlations_that_dp3_would_mistake(files, tmp_path, codes, order):
+    from casacore.tables import table
+
+    path = shutil.copytree(files["ms"], tmp_path / "a.ms")
+    with table(str(path / "POLARIZATION"), readonly=False, ack=False) as setups:
+        setups.putcol("CORR_TYPE", np.tile(codes, (setups.nrows(), 1)))
+    paracal.write_solution(tmp_path / "s.h5", solution_for(path))
+    said = said_by(paracal.export_h5parm, tmp_path / "s.h5", tmp_path / "g.h5")
+    assert f"correlations as {order}," in said if order else "correlations" not in said
+
+
+def test_an_h5parm_is_silent_on_the_order_of_other_formats(files, tmp_path):
+    solution = solution_for(files["uvh5"])
+    assert solution.station.origin.correlation_orders == ("XX,YY,XY,YX",)
+    assert "correlations" not in said_by(paracal.export_h5parm, solution, tmp_path / "g.h5")

@@ -12,10 +12,12 @@ from paracal._export.xy_phase import turn_for_series
 from paracal._files import FileName
 from paracal._solutions import UNIX_EPOCH_MJD_S, earth_positions, hands, name_of, open_solution
 from paracal_common.arrays import Array
+from paracal_common.model.listing import Origin
 from paracal_common.solution.whole import Solution
 from paracal_common.system.hdf5_output import hdf5_output
 
 _BLOCK_ENTRIES = 2**20
+_DP3_ORDER = "XX,XY,YX,YY"
 
 
 def export_h5parm(
@@ -43,7 +45,7 @@ def export_h5parm(
             remarks.append("The solution has no times: the time axis counts its slots from 0.")
     # DP3 looks for every antenna of a set's table, even one that has no data.
     names = origin.antenna_names if origin else station.antenna_names
-    remarks += _surprises(path, names)
+    remarks += _surprises(path, names) + _misread_correlations(origin)
     order, channels = np.argsort(time, kind="stable"), np.argsort(series.frequency_hz)
     axes = {
         "time": time[order],
@@ -84,6 +86,18 @@ def _surprises(path: Path, names: Sequence[str]) -> list[str]:
     if len(set(names) - {""}) < sum(map(bool, names)):
         remarks.append("Some antennas share a name, and DP3 will give them the same gains.")
     return remarks
+
+
+def _misread_correlations(origin: Origin | None) -> list[str]:
+    """Other formats reach DP3 only through a converter, which chooses the order anew."""
+    if origin is None or origin.format != "measurement-set":
+        return []
+    return [
+        f"The Measurement Set holds its correlations as {order}, but DP3 takes any set's for "
+        f"{_DP3_ORDER}. Rewrite the set in that order before DP3 applies this file."
+        for order in origin.correlation_orders
+        if order != _DP3_ORDER
+    ]
 
 
 def _create_soltab(solset: h5py.Group, kind: str, axes: dict[str, Array]) -> h5py.Group:

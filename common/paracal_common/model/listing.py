@@ -46,6 +46,8 @@ class Origin:
     integration_s: float
     x_azimuth_deg: float | None = None
     """Where the file says that its X dipoles point."""
+    correlation_orders: tuple[str, ...] = ()
+    """Each order in which rows hold their correlations, such as "XX,YY,XY,YX"; empty if unknown."""
 
 
 @dataclass(frozen=True)

@@ -140,6 +140,7 @@ def _load_origin(group: h5py.Group, n_antennas: int) -> Origin:
         **{name: _get(group, name, dtype, shapes[name]) for name, dtype in ORIGIN_ARRAYS.items()},
         integration_s=float(attrs["integration_s"]),
         x_azimuth_deg=float(attrs["x_azimuth_deg"]) if "x_azimuth_deg" in attrs else None,
+        correlation_orders=tuple(str(attrs.get("correlation_orders", "")).split()),
     )
 
 

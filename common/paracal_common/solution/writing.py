@@ -110,6 +110,8 @@ def _store_origin(group: h5py.Group, origin: Origin) -> None:
     )
     if origin.x_azimuth_deg is not None:
         group.attrs["x_azimuth_deg"] = origin.x_azimuth_deg
+    if origin.correlation_orders:
+        group.attrs["correlation_orders"] = " ".join(origin.correlation_orders)
     put(group, "antenna_names", _texts(origin.antenna_names))
     for name, dtype in ORIGIN_ARRAYS.items():
         put(group, name, np.asarray(getattr(origin, name), dtype))

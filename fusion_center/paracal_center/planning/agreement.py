@@ -90,6 +90,7 @@ def _common_origin(origins: Sequence[Origin]) -> Origin | None:
         frequency_hz=every[first],
         channel_width_hz=np.concatenate([origin.channel_width_hz for origin in origins])[first],
         time_unix_s=np.unique(np.concatenate([origin.time_unix_s for origin in origins])),
+        correlation_orders=tuple(sorted({x for each in origins for x in each.correlation_orders})),
     )
 
 

@@ -64,6 +64,7 @@ class Origin(_message.Message):
     TIME_UNIX_S_FIELD_NUMBER: _builtins.int
     INTEGRATION_S_FIELD_NUMBER: _builtins.int
     X_AZIMUTH_DEG_FIELD_NUMBER: _builtins.int
+    CORRELATION_ORDERS_FIELD_NUMBER: _builtins.int
     format: _builtins.str
     telescope: _builtins.str
     conjugated: _builtins.bool
@@ -97,6 +98,10 @@ class Origin(_message.Message):
     def time_unix_s(self) -> _array_pb2.Array:
         """(integration,): the middle of each, before averaging."""
 
+    @_builtins.property
+    def correlation_orders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each order in which rows hold their correlations, such as "XX,YY,XY,YX"."""
+
     def __init__(
         self,
         *,
@@ -112,10 +117,11 @@ class Origin(_message.Message):
         time_unix_s: _array_pb2.Array | None = ...,
         integration_s: _builtins.float = ...,
         x_azimuth_deg: _builtins.float | None = ...,
+        correlation_orders: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg", "antenna_earth_m", b"antenna_earth_m", "antenna_index", b"antenna_index", "antenna_numbers", b"antenna_numbers", "channel_width_hz", b"channel_width_hz", "frequency_hz", b"frequency_hz", "time_unix_s", b"time_unix_s", "x_azimuth_deg", b"x_azimuth_deg"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg", "antenna_earth_m", b"antenna_earth_m", "antenna_index", b"antenna_index", "antenna_names", b"antenna_names", "antenna_numbers", b"antenna_numbers", "channel_width_hz", b"channel_width_hz", "conjugated", b"conjugated", "format", b"format", "frequency_hz", b"frequency_hz", "integration_s", b"integration_s", "telescope", b"telescope", "time_unix_s", b"time_unix_s", "x_azimuth_deg", b"x_azimuth_deg"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg", "antenna_earth_m", b"antenna_earth_m", "antenna_index", b"antenna_index", "antenna_names", b"antenna_names", "antenna_numbers", b"antenna_numbers", "channel_width_hz", b"channel_width_hz", "conjugated", b"conjugated", "correlation_orders", b"correlation_orders", "format", b"format", "frequency_hz", b"frequency_hz", "integration_s", b"integration_s", "telescope", b"telescope", "time_unix_s", b"time_unix_s", "x_azimuth_deg", b"x_azimuth_deg"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__x_azimuth_deg: _TypeAlias = _typing.Literal["x_azimuth_deg"]  # noqa: Y015
     _WhichOneofArgType__x_azimuth_deg: _TypeAlias = _typing.Literal["_x_azimuth_deg", b"_x_azimuth_deg"]  # noqa: Y015

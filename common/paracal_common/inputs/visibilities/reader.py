@@ -233,6 +233,7 @@ class VisibilityReader:
             time_unix_s=self._times.time_unix_s,
             integration_s=seconds,
             x_azimuth_deg=header.stated_x_azimuth_deg if believed is None else believed,
+            correlation_orders=tuple(sorted({",".join(band.products) for band in bands})),
         )
 
     def _extent_warnings(self, station: Station, averaged_seconds: float) -> list[str]:
