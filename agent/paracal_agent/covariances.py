@@ -50,6 +50,7 @@ class Covariances:
     ) -> None:
         self._read, self._long_enough, self._dtype = read, long_enough, dtype
         self._resources = resources
+        self._for_step: Whitened | None = None
         self._sampled: tuple[Array, Array] | None = None
         raw = read()
         self.measured_power = raw.autocorrelations is not None
@@ -71,7 +72,13 @@ class Covariances:
     def load(self) -> Whitened:
         if self._held is not None:
             return self._held
-        return self._whiten(self._read())[0]
+        self._for_step = self._for_step or self._whiten(self._read())[0]
+        return self._for_step
+
+    def end_step(self) -> None:
+        """Drop what there is no room to keep until the next step."""
+        if self._held is None:
+            self._for_step = self._sampled = None
 
     def rescale(self, scale: Array) -> None:
         """Whiten by other noise powers. A sample whose scale is zero stays out for good."""
@@ -79,6 +86,7 @@ class Covariances:
         self.scale = scale * (self.scale > 0)
         if self._held is not None:
             _scale_in_place(self._held.matrix, factor)
+        self._for_step = None
         self._count(self.load())
 
     def sampled(self, first: Array, second: Array) -> tuple[Array, Array]:

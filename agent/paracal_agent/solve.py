@@ -72,6 +72,7 @@ class LocalSolve:
         self._request, self._resources = request, resources
         self._admm: dict[Block, LocalAdmm] = {}
         self._correlations: Array = np.zeros(0)
+        self._coefficients: Array = np.zeros(0)
         self._blocks: list[Block] = []
         baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
 
@@ -147,16 +148,21 @@ class LocalSolve:
             sky = self._request.sky
             components = len(update.sources.parameters) - sky.n_calibrators + len(sky.owner)
             _require_at_most(components, MAX_COMPONENTS, "sky components")
+        consensus = update.consensus
+        if consensus is not None and self._admm:
+            self._coefficients = self._coefficients + consensus.coefficients
+            consensus = replace(consensus, coefficients=self._coefficients)
 
         def run(block: Block) -> Result:
             if update.reweight:
                 block.reweight()
             if update.sources is not None:
                 block.set_sources(update.sources)
-            if update.consensus is not None and block in self._admm:
-                self._admm[block].follow(update.consensus)
+            if consensus is not None and block in self._admm:
+                self._admm[block].follow(consensus)
             result = work(block)
             block.sky.end_step()
+            block.data.end_step()
             return result
 
         live = [block for block in self._blocks if not summed or block.data.scale.any()]
@@ -184,6 +190,8 @@ class LocalSolve:
                     block.sky.allow_interferers()
 
         self._admm = {}
+        if request.consensus is not None:
+            self._coefficients = request.consensus.coefficients.astype(complex)
         self._each(request.update, start)
         return messages.StartGainsResponse()
 
@@ -246,11 +254,7 @@ class LocalSolve:
         return messages.FetchCorrelationsResponse(None, bounds)
 
     def _own_gains(self, request: messages.OwnGainsRequest) -> messages.OwnGainsResponse:
-        reply = messages.join_own_gains(self._measured(request.update, summaries.own_gains))
-        if not request.single_precision:
-            return reply
-        gains = replace(reply.gains, gain=in_single_precision(reply.gains.gain))
-        return replace(reply, gains=gains)
+        return messages.join_own_gains(self._measured(request.update, summaries.own_gains))
 
     def _examine(self, request: messages.ExamineRequest) -> messages.ExamineResponse:
         reply = total(self._measured(request.update, partial(examine, request=request)))

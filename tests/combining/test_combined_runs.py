@@ -138,13 +138,7 @@ def test_alternate_files_of_a_real_day_agree_as_their_errors_say(shared_data):
     files = sorted(folder.glob("*_xst.dat"))
     options = {"station": "IE613", "rcu_mode": 5, "combine": True}
     options["hba_elements"] = (folder / "elements.txt").read_text()
-    # One of each file's two seconds halves the time.
-    halves = [
-        paracal.calibrate(
-            part, select_times=",".join(map(str, range(0, 2 * len(part), 2))), **options
-        )
-        for part in (files[::2], files[1::2])
-    ]
+    halves = [paracal.calibrate(part, **options) for part in (files[::2], files[1::2])]
     assert [half.verdict for half in halves] == ["good", "good"]
     first, second = (half.combined for half in halves)
     assert not first.changes and not second.changes

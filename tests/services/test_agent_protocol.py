@@ -78,7 +78,10 @@ def solve_id():
 
 
 def assert_close(value, expected):
-    if dataclasses.is_dataclass(expected):
+    if isinstance(expected, tuple):
+        for part, wanted in zip(value, expected, strict=True):
+            assert_close(part, wanted)
+    elif dataclasses.is_dataclass(expected):
         for field in dataclasses.fields(expected):
             assert_close(getattr(value, field.name), getattr(expected, field.name))
     elif expected is None:

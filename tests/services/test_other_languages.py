@@ -85,6 +85,7 @@ def test_every_typed_field_is_the_option_of_its_name():
         "sector": 0.0,
         "weak_sources": False,
         "max_weak_sources": 0,
+        "combine": True,
     }
     assert values.keys() == set(api.CommonOptions.DESCRIPTOR.fields_by_name)
     assert gather_options(api.SubmitJobRequest(common_options=values)) == Options(**values)

@@ -216,6 +216,7 @@ class RealSky:
             self.galaxy.end_step()
         if self._room is None:
             self._fused = None
+            self.__dict__.pop("_sampled_model", None)
 
     def release(self) -> None:
         if self.galaxy is not None:

@@ -31,10 +31,6 @@ class Consensus:
     delay_s: Array | None = None
     """(antenna,)."""
 
-    def rounded(self) -> "Consensus":
-        """In half the bytes. Delays stay as they are, since many turns of phase rest on them."""
-        return Consensus(self.coefficients.astype(np.complex64), self.delay_s)
-
 
 @dataclass(frozen=True)
 class Gradient:

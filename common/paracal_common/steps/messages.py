@@ -213,7 +213,7 @@ class OwnGainsResponse:
 
 @dataclass(frozen=True)
 class OwnGainsRequest(UpdatingStep[OwnGainsResponse]):
-    single_precision: bool = False
+    pass
 
 
 @dataclass(frozen=True)

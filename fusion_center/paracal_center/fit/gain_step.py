@@ -43,12 +43,9 @@ def start_gains(
     model = estimate.model
     whole = model.basis(session.band)
     basis = Basis(whole.polynomial[:, : model.terms], whole.phase_per_delay)
-    consensus = estimate.consensus
-    if consensus is not None and session.may_round(estimate):
-        consensus = consensus.rounded()
     requests = [
         StartGainsRequest(
-            consensus,
+            estimate.consensus,
             basis.take(rows) if model.terms else None,
             None if bandpass is None else bandpass[rows],
             model.free_bandpass,

@@ -51,7 +51,7 @@ class OwnGains:
 
 def gather_own_gains(session: Session, estimate: Estimate) -> OwnGains:
     """Rows that are left out are measured too, and still have their weights."""
-    reply = join_own_gains(session.ask(OwnGainsRequest(session.may_round(estimate)), at=estimate))
+    reply = join_own_gains(session.ask(OwnGainsRequest(), at=estimate))
     gains, rows = session.in_order(reply.gains), session.in_order(reply.subbands)
     real = gains.gain.real.dtype
     weight = gains.precision.astype(real) ** 2

@@ -14,11 +14,13 @@ from paracal_center.fit.flags import Flags
 from paracal_center.fit.progress import Progress
 from paracal_common.arrays import Array
 from paracal_common.errors import ParacalError
+from paracal_common.model.gain_model import Consensus
 from paracal_common.model.problem import Sky
 from paracal_common.steps.messages import (
     CloseSolveRequest,
     ExcludeRequest,
     OpenSolveRequest,
+    StartGainsRequest,
     Update,
 )
 from paracal_common.steps.parts import stack, take
@@ -56,6 +58,8 @@ class Session:
         self._pool = ThreadPoolExecutor(len(self._agents), "agents")
         self._sequence = 0
         self._sent: Estimate | None = None
+        self._held: Array | None = None
+        """The coefficients as the agents have them."""
         self._flags_sent = False
         self._keep(Flags.none(len(band.rows), band.n_antennas))
 
@@ -119,11 +123,6 @@ class Session:
     def has_signal(self, estimate: Estimate) -> bool:
         return estimate.has_signal(self.n_rows, self.n_antennas)
 
-    def may_round(self, estimate: Estimate) -> bool:
-        """Whether gains may travel in single precision, because noise is far coarser than that."""
-        demanding = estimate.exact or self.band.options.tolerance is not None
-        return not (self.band.double_precision and demanding)
-
     def ask(self, request: Step[Reply], at: Estimate | None = None) -> list[Reply]:
         return self.ask_each([request] * len(self._agents), at)
 
@@ -139,8 +138,12 @@ class Session:
         self._sequence += 1
         if at is not None:
             update, self._sent = _news(at, self._sent), at
-            if update.consensus is not None and self.may_round(at):
-                update = replace(update, consensus=update.consensus.rounded())
+            if isinstance(requests[0], StartGainsRequest):
+                self._held = (
+                    None if at.consensus is None else at.consensus.coefficients.astype(complex)
+                )
+            elif update.consensus is not None:
+                update = replace(update, consensus=self._step_to(update.consensus))
             requests = [cast(Any, request).after(update) for request in requests]
         asked = [
             (agent, request)
@@ -160,6 +163,13 @@ class Session:
         if np.array_equal(self._order, np.arange(len(self._order))):
             return stacked
         return take(stacked, self._order)
+
+    def _step_to(self, consensus: Consensus) -> Consensus:
+        """A step needs only single precision, since the next one makes up for its rounding."""
+        assert self._held is not None
+        step = (consensus.coefficients - self._held).astype(np.complex64)
+        self._held = self._held + step
+        return Consensus(step, consensus.delay_s)
 
     def _keep(self, flags: Flags) -> None:
         self._flags = flags

@@ -27,7 +27,8 @@ _FREE_GAINS_SIGMA = 1.8
 _CLEAR_MARGIN = 8.0
 # A signal this far below the others' in amplitude is only leakage.
 _LEAKAGE = 0.04
-# A gain that falls to this share of its usual size beside the others has lost the sky.
+# A gain that falls to this share of its usual size beside the others has lost the sky. Where noise
+# is all that is left, its significance shows that instead.
 _FADED = 0.15
 # An antenna whose baselines hold under this share of the usual power correlates with nothing.
 _UNCORRELATED = 0.1
@@ -135,7 +136,10 @@ def flag_misfits(flags: Flags, own: OwnGains, fit: SmoothFit | None, noise_share
         typical = np.median(signal[:, live], axis=1, keepdims=True)
         usual = np.quantile(ratio(signal, typical)[own.weight.any(axis=1)], 1 - SOUND_SHARE, axis=0)
         thermal = signal * own.rows.inflation[:, None] / noise_share
-        lost = (thermal < chance_limit(1)) | (signal < _FADED**2 * usual * typical)
+        faded = (signal < _FADED**2 * usual * typical) & sky_errors_dominate(own.rows.inflation)[
+            :, None
+        ]
+        lost = (thermal < chance_limit(1)) | faded
         dropout = lost & (usual * typical > _CLEAR_MARGIN * chance_limit(1))
         return flags.with_samples(dropout & (own.weight > 0))
     misfit = fit.misfit * (own.weight > 0)

@@ -809,11 +809,8 @@ class OwnGainsRequest(_message.Message):
     SOLVE_ID_FIELD_NUMBER: _builtins.int
     SEQUENCE_FIELD_NUMBER: _builtins.int
     UPDATE_FIELD_NUMBER: _builtins.int
-    SINGLE_PRECISION_FIELD_NUMBER: _builtins.int
     solve_id: _builtins.str
     sequence: _builtins.int
-    single_precision: _builtins.bool
-    """Round the gains, even in a solve of double precision."""
     @_builtins.property
     def update(self) -> _solve_pb2.Update: ...
     def __init__(
@@ -822,11 +819,10 @@ class OwnGainsRequest(_message.Message):
         solve_id: _builtins.str = ...,
         sequence: _builtins.int = ...,
         update: _solve_pb2.Update | None = ...,
-        single_precision: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "single_precision", b"single_precision", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "solve_id", b"solve_id", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
