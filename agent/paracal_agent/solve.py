@@ -153,6 +153,8 @@ class LocalSolve:
             self._coefficients = self._coefficients + consensus.coefficients
             consensus = replace(consensus, coefficients=self._coefficients)
 
+        # A start on the wrong sky may overflow. The center sees that in its sums, and says so.
+        @np.errstate(over="ignore", invalid="ignore")
         def run(block: Block) -> Result:
             if update.reweight:
                 block.reweight()

@@ -9,6 +9,7 @@ from paracal_center.fit.outliers import beyond_chance, chance_limit
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.fit.session import Session
 from paracal_common.arrays import Array
+from paracal_common.model.noise import sky_error_share
 from paracal_common.model.signal_model import ratio
 from paracal_common.steps.messages import ExamineRequest
 from paracal_common.steps.parts import total
@@ -16,8 +17,10 @@ from paracal_common.steps.parts import total
 SWAPPED = "cable swapped"
 # The test costs a product of two matrices for each row, and this many rows decide it.
 _ROWS = 8
-# Its new place must explain this share of its residual, beyond what chance gives.
+# Its new place must explain this share of its residual, beyond what chance gives. On a real sky
+# only the part that is not noise counts, and that is taken to be at least the second share.
 _LEAST_SAVING = 0.25
+_LEAST_SKY_SHARE = 0.1
 
 
 def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnGains) -> Flags:
@@ -25,18 +28,21 @@ def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnG
     suspects = np.flatnonzero(live & _odd(own, live) if session.band.policy.exact else live)
     rows = spread(np.flatnonzero(session.used), _ROWS, to_the_ends=False)
     chosen = np.isin(np.arange(len(session.used)), rows)
+    least = _LEAST_SAVING
+    if not session.band.policy.exact:
+        least *= max(sky_error_share(own.rows.inflation[rows]), _LEAST_SKY_SHARE)
 
     def examine(least_saving: float | None) -> Array:
         requests = [ExamineRequest(chosen[own], suspects, least_saving) for own in session.shares]
         return total(session.ask_each(requests, at=estimate)).placed
 
     if len(suspects):  # A sum over agents can save that share only if one of its parts does.
-        suspects = suspects[examine(_LEAST_SAVING) > 0]
+        suspects = suspects[examine(least) > 0]
     if not len(suspects):
         return flags
     left, saved = examine(None)
     share = ratio(saved - chance_limit(len(rows)) - np.log(live.sum()), left)
-    place, moved = share.argmax(axis=1), share.max(axis=1) > _LEAST_SAVING
+    place, moved = share.argmax(axis=1), share.max(axis=1) > least
     reasons = np.full(len(live), "", object)
     for antenna, other in zip(suspects[moved], place[moved], strict=True):
         name = session.band.problem.name_inputs(np.array([other])).replace("Antenna", "antenna", 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from paracal_center.fit.outliers import CHANCE_SIGMA, beyond_chance
 from paracal_center.fit.own_gains import phase_agreement
+from paracal_center.flagging.misplaced import SWAPPED
 from paracal_center.verdict.phase_sign import nearly_in_phase
 from paracal_common.arrays import Array
 from paracal_common.model.problem import Problem
@@ -85,6 +86,15 @@ def _flagged(result: SlotResult, antennas: Array, reason: str) -> SlotResult:
         reason if hit else old for hit, old in zip(antennas, result.antenna_faults, strict=True)
     )
     return replace(result, **blanked, flag=result.flag | antennas, antenna_faults=faults)  # type: ignore[arg-type]
+
+
+def share_swaps(results: list[SlotResult]) -> list[SlotResult]:
+    """Where whole antennas are swapped, a faint sky may show some of them in one hand only."""
+    swapped = np.array([[x.startswith(SWAPPED) for x in one.antenna_faults] for one in results])
+    if not swapped.all(axis=0).any():
+        return results
+    reason = "the cable of its other polarisation is swapped"
+    return [_flagged(x, swapped.any(axis=0) & ~x.flag.all(axis=0), reason) for x in results]
 
 
 def diagnose_polarity(results: list[SlotResult], problems: list[Problem]) -> list[SlotResult]:

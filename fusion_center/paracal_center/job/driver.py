@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from paracal_center.hands.both import examine_cross_hands
-from paracal_center.hands.dipoles import diagnose_polarity
+from paracal_center.hands.dipoles import diagnose_polarity, share_swaps
 from paracal_center.job.day import Day
 from paracal_center.job.output import assemble, assemble_from_journal
 from paracal_center.job.roster import NobodyHoldsError, Roster
@@ -224,7 +224,7 @@ class _Run:
                 results = self._with_failover(problems[0], slot, examine)
             except (InputError, NobodyHoldsError, NumericalError, *NUMERICAL_FAULTS) as error:
                 self._warn(f"Time slot {slot} has no X-Y phase: {error}")
-        return diagnose_polarity(results, problems)
+        return diagnose_polarity(share_swaps(results), problems)
 
     def _solve(
         self, problem: Problem, options: Options, slot: int, *, want_images: bool

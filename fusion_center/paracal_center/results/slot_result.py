@@ -30,7 +30,7 @@ def slot_result(
         noise_power_sigma=estimates.noise_power_sigma,
         interpolated=(row_faults != "") & ~flag.all(axis=1),
         delay_s=gains.delay_s,
-        delay_sigma_s=np.sqrt(gains.delay_variance),
+        delay_sigma_s=np.sqrt(np.where(gains.delay_variance < 0, np.nan, gains.delay_variance)),
         antenna_faults=tuple(map(str, session.flags.antenna_reasons)),
         subband_faults=tuple(map(str, row_faults)),
         reference_antenna=estimates.reference_antenna,

@@ -18,9 +18,9 @@ from paracal_common.model.signal_model import ratio
 from paracal_common.solution.slot_result import SlotResult
 
 # On sound data from real stations, the sky model's errors and the ionosphere mimic a clock that is
-# up to 80 s off, and a frequency that is up to 1.3% off. Rivals count from just past that.
+# up to 80 s off, and a frequency that is up to 1% off. Rivals count from just past that.
 _LEAST_CLOCK_S = 90.0
-_LEAST_SCALE = 0.015
+_LEAST_SCALE = 0.011
 # Another sound sky model gives gains within this of each other, in RMS phase.
 _MOST_DISAGREEMENT_RAD = np.radians(15)
 # A model can be checked if its other sources should explain this share of what the brightest
@@ -148,8 +148,8 @@ def _unchecked(session: Session, start: RealStart) -> Findings:
 def _name_rival(problem: Problem, clock: Offset, scale: Offset, frequency_hz: Array) -> Findings:
     """A wrong frequency can make another time fit a little better, so only the best is named."""
     seconds = -clock.size / SIDEREAL_RAD_PER_S
-    late = clock.advantage > 0 and abs(seconds) > _LEAST_CLOCK_S
-    detuned = scale.advantage > 0 and abs(scale.size) > _LEAST_SCALE
+    late = clock.advantage > 0 and clock.likely / SIDEREAL_RAD_PER_S > _LEAST_CLOCK_S
+    detuned = scale.advantage > 0 and scale.likely > _LEAST_SCALE
     if detuned and not (late and clock.advantage > scale.advantage):
         return poor(_frequency_reason(problem, scale.size, float(np.median(frequency_hz))))
     if late:

@@ -126,5 +126,5 @@ def _far_offset(session: Session, frames: Frames, sizes: list[float]) -> Offset:
         start = best_real_start(session, frames(size), thorough=False)
         if start.confirmation.confirmed:
             _, near = best_offset(session, start.fit.estimate, frames, size)
-            return replace(near, advantage=start.confirmation.share)
+            return replace(near, advantage=start.confirmation.share, likely=abs(near.size))
     return Offset()

@@ -252,7 +252,9 @@ class Update(_message.Message):
     def sources(self) -> Global___Sources: ...
     @_builtins.property
     def consensus(self) -> Global___Consensus:
-        """The agent also updates its multipliers when this arrives."""
+        """Its coefficients are a step, to be added to the agent's.
+        The agent also updates its multipliers when this arrives.
+        """
 
     def __init__(
         self,
