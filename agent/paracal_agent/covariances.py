@@ -142,7 +142,7 @@ class Covariances:
         """None if all are. An entry that is exactly zero is one that the correlator lost."""
         live = self.scale > 0
         expected = np.sum(live.sum(axis=1) * (live.sum(axis=1) - 1))
-        blanks = used is None and np.count_nonzero(matrix.real) < expected
+        blanks = used is None and _nonzero_parts(matrix) < 2 * expected
         if used is None and not blanks and np.all(_energy(matrix) <= _MOST_SQUARED_COHERENCE):
             return None
         spread = (self.power * self.scale**2).astype(matrix.real.dtype)
@@ -178,6 +178,10 @@ def _scale_in_place(matrix: Array, factor: Array) -> None:
     for one, rows, columns in zip(parts, factor, np.repeat(factor, 2, axis=1), strict=True):
         one *= rows[:, None]  # One matrix at a time, so that it stays in the cache.
         one *= columns
+
+
+def _nonzero_parts(matrix: Array) -> int:
+    return sum(int(np.count_nonzero(one != 0)) for one in matrix.view(matrix.real.dtype))
 
 
 def _energy(matrix: Array) -> Array:

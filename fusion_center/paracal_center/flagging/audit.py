@@ -72,6 +72,8 @@ def audit_antennas(flags: Flags, own: OwnGains, fit: SmoothFit, band: Band) -> F
         gain = ratio(own.gain[:, antenna] * common.conj(), squared_modulus(common))
         around_s = 0.0 if delay_s is None else float(delay_s[antenna])
         to_beat = float(fit.misfit[weight > 0, antenna].sum())
+        if to_beat < scatter * chance_limit(int(np.count_nonzero(weight))):
+            continue  # The smooth model fits it to the noise.
         if found := _split(gain, weight, band, starts, around_s, scatter, to_beat):
             lesser, kept, other = found
             flags = flags.with_void(antenna, lesser, _describe(band, lesser, kept, other))

@@ -94,7 +94,8 @@ def share_swaps(results: list[SlotResult]) -> list[SlotResult]:
     if not swapped.all(axis=0).any():
         return results
     reason = "the cable of its other polarisation is swapped"
-    return [_flagged(x, swapped.any(axis=0) & ~x.flag.all(axis=0), reason) for x in results]
+    either = np.asarray(swapped.any(axis=0))
+    return [_flagged(x, either & ~x.flag.all(axis=0), reason) for x in results]
 
 
 def diagnose_polarity(results: list[SlotResult], problems: list[Problem]) -> list[SlotResult]:
