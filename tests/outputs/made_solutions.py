@@ -7,7 +7,7 @@ import numpy as np
 from paracal_center.job.assembly import SolutionAssembler
 from paracal_common.model.listing import Site, Station
 from paracal_common.options import Options
-from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult
+from paracal_common.solution.slot_result import FittedSources, SkyImages, SlotResult, failed_slot
 
 SUBBAND_HZ = 195_312.5
 START_UNIX_S = 1_673_421_642.0
@@ -104,7 +104,9 @@ def assemble(results, station=None, frequency_hz=None, time_unix_s=None, **job):
     assembler = SolutionAssembler(station, frequency_hz, 50e6, time_unix_s)
     for time, row in reversed(list(enumerate(results))):
         for pol, result in enumerate(row):
-            (assembler.fail if isinstance(result, str) else assembler.add)(time, pol, result)
+            if isinstance(result, str):
+                result = failed_slot(len(frequency_hz), len(station.antenna_names), result)
+            assembler.add(time, pol, result)
     figures = {"solve_seconds": 1.5, "data_bytes": 2**40, "wire_bytes": 1234}
     return assembler.finish(**{"options": Options(), "inputs": ["a_xst.dat"], **figures, **job})
 
