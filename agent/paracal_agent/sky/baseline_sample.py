@@ -56,6 +56,11 @@ class BaselineSample:
         return np.asarray(np.add.reduceat(values, self.starts, axis=-1, dtype=float))
 
 
+def golden_places(count: int, available: int) -> Array:
+    """Indices in steps of the golden ratio, which favour no antenna as a regular stride could."""
+    return np.asarray((np.arange(count) * _GOLDEN % 1 * available).astype(int))
+
+
 def sample_baselines(baseline_m: Array) -> BaselineSample:
     """From (antenna, antenna) lengths."""
     first, second = np.triu_indices(len(baseline_m), 1)
@@ -69,8 +74,7 @@ def sample_baselines(baseline_m: Array) -> BaselineSample:
     chosen, stands_for = [], []
     for members in (np.flatnonzero(ranges == index) for index in range(len(present))):
         count = _LEAST_PER_RANGE + _SHARED_OUT * len(members) // len(length)
-        # Steps of the golden ratio favour no antenna, as a regular stride could.
-        places = (np.arange(count) * _GOLDEN % 1 * len(members)).astype(int)
+        places = golden_places(count, len(members))
         chosen.append(members if len(members) <= count else members[np.sort(places)])
         stands_for.append(len(members) / len(chosen[-1]))
     counts, every = np.array([len(part) for part in chosen]), np.concatenate(chosen)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from paracal_agent.sky.baseline_sample import golden_places
 from paracal_agent.sky.model import Points
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import (
@@ -22,7 +23,6 @@ from paracal_common.model.signal_model import (
 
 # A direction's height changes without bound at the horizon. This is its slope 3° above it.
 _STEEPEST = 20.0
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class PointDerivatives:
         first, second = np.triu_indices(responses.shape[2], 1)
         available = len(first)
         if available > self._sampled_baselines:
-            chosen = (np.arange(self._sampled_baselines) * _GOLDEN % 1 * available).astype(int)
+            chosen = golden_places(self._sampled_baselines, available)
             first, second = first[chosen], second[chosen]
         root = np.sqrt(beams.weight[rows[:, None], first, second].astype(beams.power.dtype))
         columns = on_baselines(responses, phase_rates, beams.power[rows], first, second, root)
