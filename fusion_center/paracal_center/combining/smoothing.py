@@ -12,11 +12,11 @@ import numpy as np
 from paracal_center.combining.averaging import Mean
 from paracal_center.gain_models.delay_search import alias_period_s, search_delays
 from paracal_common.arrays import Array
+from paracal_common.limits import MAX_TERMS
 from paracal_common.model.signal_model import phasors, ratio, squared_modulus
 
 LEAST_SUBBANDS = 4
 """Some delay fits fewer subbands than this, whatever their gains."""
-_MOST_TERMS = 8
 # Mallows's rule: a term pays if it holds twice its errors' energy.
 _TERM_PRICE = 2.0
 # Relative to a unit diagonal, this keeps an antenna with few subbands solvable.
@@ -45,7 +45,7 @@ def smooth(mean: Mean, frequency_hz: Array, measured: Array) -> Smoothed:
     rough, delay_s = delay_model(mean.gain, weight, frequency_hz)
     low, high = frequency_hz[rows[[0, -1]]]
     place = np.clip((2 * frequency_hz - low - high) / (high - low), -1, 1)
-    basis = _orthonormal(place, weight, min(_MOST_TERMS, len(rows) // 2))
+    basis = _orthonormal(place, weight, min(MAX_TERMS, len(rows) // 2))
 
     rest = np.log(mean.gain / rough)
     model = np.zeros(rest.shape, complex)
