@@ -8,6 +8,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # An editable install compiles nothing, and where Python may not cache bytecode each start would.
 COMPILE := $(BIN)/python -m compileall -q protos common agent fusion_center client
+BUILD_INPUTS := pyproject.toml constraints.txt agent/paracal_agent/kernels/kernels.c
 
 .PHONY: help setup demo test lint protos check-protos check-wheel constraints clean
 
@@ -17,12 +18,12 @@ help:  ## List the targets
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) -e .
 	@$(COMPILE)
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
 	@$(COMPILE)
 	@touch $(VENV)/.installed $@

@@ -4,7 +4,7 @@ Nothing here couples one row to another, so no result depends on how the band is
 blocks or dealt to agents. Arrays are (row, antenna) unless they say otherwise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,26 +44,20 @@ class Block:
         self,
         request: OpenSolveRequest,
         subbands: slice,
-        read: Callable[[], Visibilities],
+        read: Callable[[], Iterable[Visibilities]],
         baseline_m: Array,
         make_sky: Callable[[Geometry, Covariances], SkyModel],
         resources: Resources,
     ) -> None:
         self.subbands = subbands
         self.nominal = request.sky.take(subbands)
-        dtype = np.complex128 if request.double_precision else np.complex64
-        self._resolution = _ROUNDINGS * float(np.finfo(dtype).eps)
+        real = np.float64 if request.double_precision else np.float32
+        self._resolution = _ROUNDINGS * float(np.finfo(real).eps)
         positions = request.antenna_enu_m - request.antenna_enu_m.mean(axis=0)
-        self.antenna_enu_m = positions.astype(np.finfo(dtype).dtype)
+        self.antenna_enu_m = positions.astype(real)
         wavenumbers = wavenumber(request.frequency_hz[subbands])
-        cut = request.min_baseline_m[subbands, None, None]
-        self.data = Covariances(
-            read,
-            lambda: baseline_m >= cut if cut.any() else None,
-            request.n_samples[subbands],
-            dtype,
-            resources,
-        )
+        cut = request.min_baseline_m[subbands]
+        self.data = Covariances(read, request.n_samples[subbands], baseline_m, cut, real, resources)
         self.n_samples = self.data.n_samples
         self.geometry = Geometry(self.nominal, wavenumbers, self.antenna_enu_m)
         self.sky = make_sky(self.geometry, self.data)
@@ -213,17 +207,8 @@ class Block:
 
     def residual(self, rows: Array, keep: int | None = None, *, less: Interferers = "all") -> Array:
         """(row, antenna, antenna): the weighted data, less every source but the one to `keep`."""
-        data, model = (
-            self.sky.weighted_data(rows, less),
-            self.sky.covariance(rows, without=keep),
-        )
-        gain = (self.gain * self.data.scale)[rows].astype(model.dtype)
-        model *= gain[:, :, None]
-        model *= gain.conj()[:, None, :]
-        if data.weight is None:
-            diagonal = np.arange(model.shape[1])
-            model[:, diagonal, diagonal] = 0
-        else:
-            model *= data.weight
-        result: Array = np.subtract(data.matrix, model, out=model)
-        return result
+        return self.sky.residual(rows, (self.gain * self.data.scale)[rows], keep, less)
+
+    def weighted_data(self, rows: Array, less: Interferers = "all") -> Array:
+        """(row, antenna, antenna)."""
+        return self.sky.residual(rows, 0 * self.gain[rows], None, less)

@@ -1,10 +1,12 @@
 """A block of covariances, whitened by the noise, kept in memory or read again when needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import empty_half, off_ring, on_ring, ring
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
 from paracal_common.medians import median
@@ -12,29 +14,25 @@ from paracal_common.model.listing import Visibilities
 from paracal_common.model.signal_model import ratio, squared_modulus
 
 # A correlation coefficient cannot exceed 1, so anything past twice that is corrupt.
-_MOST_SQUARED_COHERENCE = 4.0
+_MOST_COHERENCE = 2.0
 # Without autocorrelations the thermal noise is unknown. Powers and samples are then supposed that
 # make it negligible, and the fitted part of the noise model covers the whole residual.
 _SUPPOSED_COHERENCE = 0.01
 _SUPPOSED_SAMPLES = 1e8
+# Such a power is judged by this many of an antenna's partners.
+_JUDGING_PARTNERS = 64
 
 
 @dataclass(frozen=True)
 class Whitened:
-    matrix: Array
-    """(row, antenna, antenna): R ⊙ Ω times the weights, with zeros on the diagonal."""
+    half: Array
+    """R ⊙ Ω, and zero where an entry is not used."""
     weight: Array | None
-    """The same shape; bool if entries are only used or not, and None if all are used alike."""
+    """(row, antenna, place); None if all baselines are used alike."""
 
     @property
     def nbytes(self) -> int:
-        return self.matrix.nbytes + (0 if self.weight is None else self.weight.nbytes)
-
-    def row_energy(self) -> Array:
-        """(row, antenna): Σ weight |R ⊙ Ω|² over an antenna's baselines."""
-        if self.weight is None or self.weight.dtype == bool:
-            return _energy(self.matrix)
-        return np.asarray(ratio(squared_modulus(self.matrix), self.weight).sum(axis=2, dtype=float))
+        return self.half.nbytes + (0 if self.weight is None else self.weight.nbytes)
 
 
 class Covariances:
@@ -42,149 +40,130 @@ class Covariances:
 
     def __init__(
         self,
-        read: Callable[[], Visibilities],
-        long_enough: Callable[[], Array | None],
+        read: Callable[[], Iterable[Visibilities]],
         n_samples: Array,
-        dtype: type[np.generic],
+        baseline_m: Array,
+        min_baseline_m: Array,
+        real: type[np.floating],
         resources: Resources,
     ) -> None:
-        self._read, self._long_enough, self._dtype = read, long_enough, dtype
-        self._resources = resources
+        """`read` gives the rows in order, a few at a time. `baseline_m` is (antenna, place)."""
+        self._read, self._real, self._resources = read, real, resources
+        self._baseline_m, self._min_baseline_m = baseline_m, min_baseline_m
         self._for_step: Whitened | None = None
-        self._sampled: tuple[Array, Array] | None = None
-        raw = read()
-        self.measured_power = raw.autocorrelations is not None
-        """If not, `power` only serves to whiten the data."""
-        self.n_samples = (
-            n_samples if self.measured_power else np.full(len(n_samples), _SUPPOSED_SAMPLES)
-        )
-        power = _supposed_power(raw) if raw.autocorrelations is None else raw.autocorrelations
-        finite = np.isfinite(power)
-        self.power = np.where(finite & (power > 0), power, 0).astype(np.float64)
-        self.scale = np.sqrt(ratio(1.0, self.power))
-        """Noise power to the -1/2; zero for a sample that is left out."""
-        whitened, corrupt = self._whiten(raw)
-        self.invalid_entries: Array = corrupt + np.sum(~finite, axis=1) * self.measured_power
-        self._count(whitened)
+        self.power, self.scale = np.zeros((2, len(n_samples), len(baseline_m)))
+        """`scale` is the noise power to the -1/2, and zero for a sample that is left out."""
+        self.measured_power = np.zeros(len(n_samples), bool)
+        """(row,). Where it is not, `power` only serves to whiten the data."""
+        self.invalid_entries = np.zeros(len(n_samples), int)
+        whitened = self._whiten(first_time=True)
+        self.n_samples = np.where(self.measured_power, n_samples, _SUPPOSED_SAMPLES)
+        self.graded = np.zeros(len(n_samples), bool)
+        """(row,): whether any weight lies between 0 and 1."""
+        if (weight := whitened.weight) is not None:
+            self.graded = np.asarray(np.any((weight > 0) & (weight != 1), axis=(1, 2)))
+        self._rescale(whitened, np.ones(self.scale.shape))
         self._size = whitened.nbytes
         self._held = whitened if resources.reserve(self._size) else None
 
     def load(self) -> Whitened:
         if self._held is not None:
             return self._held
-        self._for_step = self._for_step or self._whiten(self._read())[0]
+        self._for_step = self._for_step or self._whiten(first_time=False)
         return self._for_step
 
     def end_step(self) -> None:
         """Drop what there is no room to keep until the next step."""
-        if self._held is None:
-            self._for_step = self._sampled = None
+        self._for_step = None
 
     def rescale(self, scale: Array) -> None:
         """Whiten by other noise powers. A sample whose scale is zero stays out for good."""
-        factor = ratio(scale, self.scale)
+        whitened, factor = self.load(), ratio(scale, self.scale)
         self.scale = scale * (self.scale > 0)
-        if self._held is not None:
-            _scale_in_place(self._held.matrix, factor)
-        self._for_step = None
-        self._count(self.load())
+        self._rescale(whitened, factor)
 
-    def sampled(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """(row, sample): the whitened entries of these baselines, unweighted, and their weights.
-
-        They are kept, so every call must name the same baselines.
-        """
-        if self._sampled is None:
-            data, live = self.load(), self.scale > 0
-            entries, rows = first * live.shape[1] + second, len(live)
-            weight = live.take(first, axis=1) & live.take(second, axis=1)
-            weight = weight.astype(data.matrix.real.dtype)
-            if data.weight is not None:
-                weight *= data.weight.reshape(rows, -1).take(entries, axis=1)
-            values = data.matrix.reshape(rows, -1).take(entries, axis=1)
-            values = ratio(values, weight).astype(data.matrix.dtype)
-            self._sampled = values, weight
-        return self._sampled
+    def weights(self, rows: Array) -> Array:
+        """(row, antenna, antenna), and zero for what is left out."""
+        weight, live = self.load().weight, self.scale[rows] > 0
+        own = ring(live.shape[1]).is_baseline if weight is None else weight[rows]
+        return np.asarray(off_ring(own.astype(self._real)) * (live[:, :, None] & live[:, None, :]))
 
     def release(self) -> None:
         if self._held is not None:
             self._held = None
             self._resources.release(self._size)
 
-    def _whiten(self, raw: Visibilities) -> tuple[Whitened, Array]:
-        """Also returns the number of corrupt entries in each row."""
-        diagonal = np.arange(raw.matrix.shape[1])
-        raw.matrix[:, diagonal, diagonal] = 0
-        used = self._long_enough()
-        if raw.weight is not None:
-            present = raw.weight > 0
-            raw.matrix[~present] = 0
-            used = present if used is None else used & present
-        with np.errstate(invalid="ignore", over="ignore"):
-            _scale_in_place(raw.matrix, self.scale)
-            matrix = raw.matrix.astype(self._dtype, copy=False)
-            valid = self._valid_entries(matrix, used)
-        corrupt = np.zeros(len(matrix), int)
-        if valid is not None:
-            corrupt = np.sum(~valid, axis=(1, 2))
-            used = valid & valid.mT if used is None else used & valid & valid.mT
-        if used is None:
-            return Whitened(matrix, None), corrupt
-        used[:, diagonal, diagonal] = False
-        matrix[~used] = 0
-        if raw.weight is None or np.all(raw.weight[used] == 1):
-            return Whitened(matrix, used), corrupt
-        weight = np.where(used, raw.weight, 0).astype(matrix.real.dtype)
-        matrix *= weight
-        return Whitened(matrix, weight), corrupt
-
-    def _valid_entries(self, matrix: Array, used: Array | None) -> Array | None:
-        """None if all are. An entry that is exactly zero is one that the correlator lost."""
+    def _rescale(self, whitened: Whitened, factor: Array) -> None:
+        self.row_energy = kernels.rescale(whitened.half, whitened.weight, factor)
+        """Σ weight |R ⊙ Ω|² over an antenna's baselines."""
         live = self.scale > 0
-        expected = np.sum(live.sum(axis=1) * (live.sum(axis=1) - 1))
-        blanks = used is None and _nonzero_parts(matrix) < 2 * expected
-        if used is None and not blanks and np.all(_energy(matrix) <= _MOST_SQUARED_COHERENCE):
-            return None
-        spread = (self.power * self.scale**2).astype(matrix.real.dtype)
-        limit = (_MOST_SQUARED_COHERENCE * spread)[:, :, None] * spread[:, None, :]
-        wanted = (limit > 0) & ~np.eye(live.shape[1], dtype=bool) & (True if used is None else used)
-        valid = (squared_modulus(matrix) <= limit) & ~(wanted & (matrix == 0))
-        return None if valid.all() else valid
-
-    def _count(self, whitened: Whitened) -> None:
-        live = self.scale > 0
-        if whitened.weight is None:
-            partners = live.sum(axis=1, keepdims=True) - 1
-        else:
-            partners = np.count_nonzero(np.logical_and(whitened.weight, live[:, None, :]), axis=2)
-        self._sampled = None
+        partners = live.sum(axis=1, keepdims=True) - 1
+        if whitened.weight is not None:
+            partners = np.count_nonzero(off_ring(whitened.weight > 0) & live[:, None, :], axis=2)
         self.row_entries: Array = partners * live
-        self.row_energy = whitened.row_energy()
+
+    def _whiten(self, *, first_time: bool) -> Whitened:
+        half, weight = empty_half(self.scale.shape, self._real), None
+        is_baseline, rows = ring(len(self._baseline_m)).is_baseline, slice(0, 0)
+        for raw in self._read():
+            rows = slice(rows.stop, rows.stop + len(raw.matrix))
+            if first_time:
+                self._take_powers(raw, rows)
+            own, corrupt = self._pack(raw, rows, half[rows])
+            self.invalid_entries[rows] += corrupt * first_time
+            if own is not None:
+                if weight is None:
+                    weight = np.tile(is_baseline.astype(self._real), (len(half), 1, 1))
+                weight[rows] = own
+                np.copyto(half[rows], 0, where=(own == 0)[:, :, None])
+        return Whitened(half, weight)
+
+    def _take_powers(self, raw: Visibilities, rows: slice) -> None:
+        power = _supposed_power(raw) if raw.autocorrelations is None else raw.autocorrelations
+        finite = np.isfinite(power)
+        self.power[rows] = np.where(finite & (power > 0), power, 0)
+        self.scale[rows] = np.sqrt(ratio(1.0, self.power[rows]))
+        if raw.autocorrelations is not None:
+            self.measured_power[rows], self.invalid_entries[rows] = True, np.sum(~finite, axis=1)
+
+    def _pack(self, raw: Visibilities, rows: slice, half: Array) -> tuple[Array | None, Array]:
+        """The (row, antenna, place) weights, unless all are 1; and each row's corrupt entries."""
+        scale, cut = self.scale[rows], self._min_baseline_m[rows, None, None]
+        limit = _MOST_COHERENCE * self.power[rows] * scale**2
+        suspect, corrupt = kernels.pack(raw.matrix, scale, limit, half), np.zeros(len(half), int)
+        if raw.weight is None and not (suspect.any() or cut.any()):
+            return None, corrupt
+        is_baseline = ring(scale.shape[1]).is_baseline
+        weight = (is_baseline & (self._baseline_m >= cut)).astype(self._real)
+        if raw.weight is not None:
+            weight *= np.fmax(on_ring(raw.weight), 0)
+        for row in np.flatnonzero(suspect):
+            sound = _sound_entries(raw.matrix[row], scale[row], limit[row], off_ring(weight[row]))
+            weight[row] *= on_ring(sound & sound.T)
+            corrupt[row] = np.count_nonzero(~sound)
+        return weight if suspect.any() or np.any(weight != is_baseline) else None, corrupt
+
+
+def _sound_entries(matrix: Array, scale: Array, limit: Array, weight: Array) -> Array:
+    """An entry that is exactly zero is one that the correlator lost."""
+    real = matrix.real.dtype
+    most = np.outer(limit.astype(real), limit.astype(real))
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = squared_modulus(matrix * scale.astype(real)[:, None] * scale.astype(real))
+    return np.asarray((weight == 0) | ((size <= most) & ((size > 0) | (most == 0))))
 
 
 def _supposed_power(raw: Visibilities) -> Array:
     """An antenna's entries are in proportion to its power, times that of a typical partner."""
-    squared = squared_modulus(raw.matrix.astype(np.complex128))
-    absent = ~(squared > 0) | np.isinf(squared) | np.eye(squared.shape[1], dtype=bool)
-    squared[absent if raw.weight is None else absent | (raw.weight <= 0)] = np.nan
-    typical = median(squared, axis=2)[..., 0]
-    result: Array = typical / (np.sqrt(median(typical, axis=1)) * _SUPPOSED_COHERENCE)
+    antennas = raw.matrix.shape[1]
+    for stride in (max(antennas // _JUDGING_PARTNERS, 1), 1):
+        size = np.abs(raw.matrix[:, :, ::stride]).astype(float)
+        absent = ~(size > 0) | np.isinf(size) | np.eye(antennas, dtype=bool)[:, ::stride]
+        if raw.weight is not None:
+            absent |= raw.weight[:, :, ::stride] <= 0
+        size[absent] = np.nan
+        typical = median(size, axis=2)[..., 0]
+        if not np.isnan(typical).any():
+            break
+    result: Array = typical**2 / (median(typical, axis=1) * _SUPPOSED_COHERENCE)
     return result
-
-
-def _scale_in_place(matrix: Array, factor: Array) -> None:
-    parts = matrix.view(matrix.real.dtype)
-    factor = factor.astype(parts.dtype)
-    for one, rows, columns in zip(parts, factor, np.repeat(factor, 2, axis=1), strict=True):
-        one *= rows[:, None]  # One matrix at a time, so that it stays in the cache.
-        one *= columns
-
-
-def _nonzero_parts(matrix: Array) -> int:
-    return sum(int(np.count_nonzero(one != 0)) for one in matrix.view(matrix.real.dtype))
-
-
-def _energy(matrix: Array) -> Array:
-    parts = matrix.view(matrix.real.dtype)
-    energy: Array = np.vecdot(parts, parts).astype(np.float64)
-    return energy

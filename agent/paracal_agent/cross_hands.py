@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from paracal_agent.sky.baseline_sample import BaselineSample
+from paracal_agent.baselines import Baselines
+from paracal_agent.kernels.halves import unpack
 from paracal_agent.sky.length_weights import fitted_weights
 from paracal_agent.sky.model import Geometry, Points
 from paracal_agent.templates import diffuse_visibilities
@@ -36,12 +37,12 @@ def cross_hands(
     request: CrossHandsRequest,
     raw: Visibilities,
     geometry: Geometry,
-    sample: BaselineSample,
+    baselines: Baselines,
     sky_map: Callable[[], SkyMap],
 ) -> CrossHandsResponse:
     """`request` holds just the rows of `raw` and `geometry`."""
     points = Points(geometry, Sources(np.zeros((geometry.nominal.n_calibrators, N_PARAMETERS)), 0))
-    data, weight, scale = _whiten(raw, sample)
+    data, weight, scale = _whiten(raw, baselines)
     gain = np.nan_to_num(request.gain) * scale
     first, second = (
         gain[:, 0, :, None].astype(data.dtype),
@@ -74,7 +75,7 @@ def cross_hands(
     return CrossHandsResponse(overlap.astype(np.complex64), leakage)
 
 
-def _whiten(raw: Visibilities, sample: BaselineSample) -> tuple[Array, Array, Array]:
+def _whiten(raw: Visibilities, baselines: Baselines) -> tuple[Array, Array, Array]:
     """The data at unit size, one over their variance, and the (row, hand, antenna) factors.
 
     Cross-hands hold little signal, so their own size stands for their noise.
@@ -88,9 +89,14 @@ def _whiten(raw: Visibilities, sample: BaselineSample) -> tuple[Array, Array, Ar
     level = np.sqrt(ratio(size.sum(axis=(1, 2)), used.sum(axis=(1, 2))))
     scale = ratio(level[:, None, None], typical).astype(size.dtype)
     data = (data * scale[:, 0, :, None] * scale[:, 1, None, :]).astype(np.complex64)
-    energy, count = (sample.by_range(sample.of(x)) for x in (squared_modulus(data), used))
+    places = baselines.sample().places
+    first, second = baselines.antennas_at(places)
+    members = np.eye(len(baselines.typical_m), dtype="f4")[baselines.range_of.take(places)]
+    energy, count = (
+        x @ members for x in (abs(data[:, first, second]) ** 2, used[:, first, second])
+    )
     by_length = fitted_weights(energy, count, np.zeros(len(data))).astype(np.float32)
-    return data, by_length.take(sample.range_of, axis=1) * used, scale
+    return data, by_length.take(baselines.range_of_entry, axis=1) * used, scale
 
 
 def _sky(
@@ -117,5 +123,5 @@ def _sky(
         diffuse.time_unix_s[rows],
         mixtures,
     )
-    result: Array = points.covariance(rows, power) + galaxy[:, 0]
+    result: Array = points.covariance(rows, power) + unpack(galaxy[:, 0])
     return result

@@ -5,7 +5,9 @@ import numpy as np
 from paracal_agent.block import Block
 from paracal_agent.dictionary import gridded_image
 from paracal_agent.sky.interferers import bulk_variance, left_by_free_sources
+from paracal_agent.sky.real import RealSky
 from paracal_common.arrays import Array
+from paracal_common.errors import InputError
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.steps.messages import ExamineRequest, ExamineResponse
 
@@ -24,13 +26,11 @@ def examine(block: Block, request: ExamineRequest) -> ExamineResponse:
         placed = np.any(placed[1] > request.least_saving * placed[0], axis=1).astype(float)
     if len(suspects) or not len(rows):
         return ExamineResponse(0.0, 0.0, 0.0, placed)
-    weight, entries = (
-        _weights(block, rows),
-        block.evaluation.data_pass.energies.entries[rows].sum(axis=1),
-    )
-    data = block.sky.weighted_data(rows, "none").matrix
-    count = np.broadcast_to(block.evaluation.data_pass.energies.interferers, len(block.gain))[rows]
-    without_sky = left_by_free_sources(data, weight, count + 1)
+    if not isinstance(block.sky, RealSky):
+        raise InputError("Only a real sky is compared with having none.")
+    energies, weight = block.evaluation.data_pass.energies, block.sky.weights(rows)
+    entries, count = energies.entries[rows].sum(axis=1), np.asarray(energies.interferers)[rows]
+    without_sky = left_by_free_sources(block.sky.scene().take(rows), count + 1)
     per_entry = ratio(block.n_samples[rows], entries)
     return ExamineResponse(
         bulk=float(block.n_samples[rows] @ list(map(bulk_variance, block.residual(rows), weight))),
@@ -45,7 +45,7 @@ def brightest_peaks(block: Block, rows: Array) -> Array:
     points, peaks = block.sky.points, np.zeros((len(rows), 3))
     residuals = block.residual(rows, less="none")
     for peak, row, residual, weight in zip(
-        peaks, rows, residuals, _weights(block, rows), strict=True
+        peaks, rows, residuals, block.sky.weights(rows), strict=True
     ):
         phase = np.exp(1j * np.angle(block.gain[row])).astype(residual.dtype)
         calibrated, pixel = residual * phase.conj()[:, None] * phase, _REACH / _HALF_WIDTH
@@ -63,19 +63,13 @@ def brightest_peaks(block: Block, rows: Array) -> Array:
     return peaks
 
 
-def _weights(block: Block, rows: Array) -> Array:
-    weight, live = block.sky.weighted_data(rows).weight, block.data.scale[rows] > 0
-    used = live[:, :, None] & live[:, None, :] & ~np.eye(live.shape[1], dtype=bool)
-    return np.asarray(used if weight is None else weight * used, block.antenna_enu_m.dtype)
-
-
 def _placed_elsewhere(block: Block, rows: Array, suspects: Array) -> Array:
     """(2, suspect, place): the χ² that it leaves at its own place, and how much less at another.
 
     A baseline that is short at either place is weighted down at both.
     """
-    weight, model = _weights(block, rows), block.sky.covariance(rows)
-    data = ratio(block.sky.weighted_data(rows, "widespread").matrix, weight)[:, suspects]
+    weight, model = block.sky.weights(rows), block.sky.covariance(rows)
+    data = ratio(block.weighted_data(rows, "widespread"), weight)[:, suspects]
     there = ratio(weight, weight.max(axis=(1, 2), keepdims=True))
     here = weight[:, suspects] * block.evaluation.subband_weight[rows, None, None].astype(
         weight.dtype

@@ -1,6 +1,6 @@
 """The rows of a solve, read from whichever inputs hold them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -8,6 +8,25 @@ import numpy as np
 from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.model.listing import Reader, Record, Visibilities
+
+# Matrices are read this many entries at a time, so that they are packed while still in the cache.
+_CACHED_ENTRIES = 2**18
+# A file that is stored by baselines costs nearly as much to read for few subbands as for many.
+_ENTRIES_BY_BASELINE = 2**21
+
+
+def read_in_pieces(
+    records: Sequence[Record],
+    reader: Callable[[str], Reader],
+    hands: tuple[int, int],
+    antennas: Array | None,
+) -> Iterator[Visibilities]:
+    """As `read_rows`, a few rows at a time."""
+    station = reader(records[0].file).listing.station
+    entries = _CACHED_ENTRIES if station.origin is None else _ENTRIES_BY_BASELINE
+    count = max(entries // len(station.antenna_names) ** 2, 1)
+    for start in range(0, len(records), count):
+        yield read_rows(records[start : start + count], reader, hands, antennas)
 
 
 def read_rows(

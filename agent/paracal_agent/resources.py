@@ -16,6 +16,7 @@ class Resources:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, "subbands") if threads > 1 else None
         self._memory_limit = memory_limit
+        self.limited = memory_limit is not None
         self._lock = threading.Lock()
         self.held_bytes = 0
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from paracal_agent.block import Block
 from paracal_agent.dictionary import add_along_tracks, beam_correlations, gridded_image
+from paracal_agent.sky.points import PointPass
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import (
     SHIFT,
@@ -40,6 +41,7 @@ def source_step(block: Block, parameters: Array, want_information: bool) -> Sour
 def faintest_share(block: Block) -> Array:
     """(subband,): the least measured over modelled power, among the prominent calibrators."""
     evaluation = block.evaluation
+    assert isinstance(evaluation.data_pass, PointPass)
     seen = evaluation.data_pass.beams
     responses = seen.points.steering * seen.gain[:, None, :]
     own = block.sky.points.apparent.owner[:, None] == np.arange(block.nominal.n_calibrators)
@@ -76,13 +78,12 @@ def _rest_against_model(block: Block, subbands: Array) -> tuple[Array, Array, Ar
 
     Each row is scaled to unit energy, and has unit weight and norm.
     """
-    data, model = block.sky.weighted_data(subbands), block.sky.covariance(subbands)
-    assert data.weight is not None
+    data, model = block.weighted_data(subbands), block.sky.covariance(subbands)
     gain = (block.gain * block.data.scale)[subbands].astype(model.dtype)
     height = phasors(np.outer(block.sky.points.wavenumbers[subbands], block.antenna_enu_m[:, 2]))
     gain *= height.astype(gain.dtype)
     outer = gain[:, :, None] * gain.conj()[:, None, :]
-    rest, zenith = data.matrix * outer.conj(), data.weight * squared_modulus(outer)
+    rest, zenith = data * outer.conj(), block.sky.weights(subbands) * squared_modulus(outer)
     rest -= ratio(rest.real.sum(axis=(1, 2)), zenith.sum(axis=(1, 2)))[:, None, None] * zenith
     rest *= model.conj()
     rest = ratio(rest, np.linalg.norm(rest, axis=(1, 2), keepdims=True)).astype(model.dtype)
@@ -147,7 +148,7 @@ def noise_bias(block: Block) -> Array:
 def sky_images(block: Block, subband: int, grid: SkyGrid) -> tuple[Levels, ...]:
     """(m, l) mean coherence toward each pixel: of raw data, calibrated data and the residual."""
     rows, points = np.array([subband]), block.sky.points
-    data = block.sky.weighted_data(rows, "none").matrix[0].astype(np.complex64)
+    data = block.weighted_data(rows, "none")[0].astype(np.complex64)
     residual = block.residual(rows, less="none")[0].astype(data.dtype)
     phase = np.exp(1j * np.angle(block.gain[subband])).astype(data.dtype)
     undone = phase.conj()[:, None] * phase

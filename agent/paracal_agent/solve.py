@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from paracal_agent import gain_steps, sky_steps, summaries
+from paracal_agent.baselines import baselines_of
 from paracal_agent.block import Block
 from paracal_agent.covariances import Covariances
 from paracal_agent.cross_hands import cross_hands
 from paracal_agent.dictionary import strongest_entries
 from paracal_agent.examination import examine
 from paracal_agent.gain_steps import LocalAdmm
-from paracal_agent.reading import read_rows
+from paracal_agent.reading import read_in_pieces, read_rows
 from paracal_agent.resources import Resources
-from paracal_agent.sky.baseline_sample import sample_baselines
 from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.model import Geometry, SkyModel
 from paracal_agent.sky.points import PointSky
@@ -33,8 +33,10 @@ from paracal_common.steps.protocol import Reply, Step
 
 Result = TypeVar("Result")
 
-# Covariance entries in a block: enough to amortise Python's overhead, few enough to stream.
-_MOST_ENTRIES = 2**21
+# Covariance entries in a block: enough to amortise Python's overhead. Under a memory limit, few
+# enough to stream.
+_MOST_ENTRIES = 2**23
+_MOST_STREAMED_ENTRIES = 2**21
 _MOST_SUBBANDS = 128
 _LEAST_ENTRIES = 2**17
 # An exact image holds a steering vector for each pixel.
@@ -48,9 +50,10 @@ def _require_at_most(size: int, limit: int, what: str) -> None:
         raise InputError(f"The request has {size} {what}; the limit is {limit}. Ask for fewer.")
 
 
-def _cut_into_blocks(subbands: int, antennas: int, threads: int) -> list[slice]:
-    entries = subbands * antennas**2
-    count = max(-(-entries // _MOST_ENTRIES), -(-subbands // _MOST_SUBBANDS))
+def _cut_into_blocks(subbands: int, antennas: int, resources: Resources) -> list[slice]:
+    entries, threads = subbands * antennas**2, resources.threads
+    most = _MOST_STREAMED_ENTRIES if resources.limited else _MOST_ENTRIES
+    count = max(-(-entries // most), -(-subbands // _MOST_SUBBANDS))
     count = -(-count // threads) * threads
     count = max(1, min(count, entries // _LEAST_ENTRIES, subbands))
     return [slice(subbands * n // count, subbands * (n + 1) // count) for n in range(count)]
@@ -74,29 +77,35 @@ class LocalSolve:
         self._correlations: Array = np.zeros(0)
         self._coefficients: Array = np.zeros(0)
         self._blocks: list[Block] = []
-        baseline_m = np.linalg.norm(positions[:, None] - positions, axis=-1)
+        self._baselines = baselines = baselines_of(positions)
 
         hands = (request.polarisation, request.polarisation)
         self._reader, self._sky_map = reader, sky_map
-        self._sample = sample = None if request.sky.exact else sample_baselines(baseline_m)
 
         def make_sky(subbands: slice, geometry: Geometry, data: Covariances) -> SkyModel:
-            if sample is None:
+            if request.sky.exact:
                 return PointSky(geometry, data)
             diffuse, frequency_hz = geometry.nominal.diffuse, request.frequency_hz[subbands]
             galaxy = Galaxy(diffuse, sky_map, hands, frequency_hz, resources) if diffuse else None
-            return RealSky(geometry, data, sample, galaxy, resources)
+            return RealSky(geometry, data, baselines, galaxy, resources)
 
         def load(subbands: slice) -> Block | Exception:
-            read = partial(read_rows, request.records[subbands], reader, hands, request.antennas)
+            read = partial(
+                read_in_pieces, request.records[subbands], reader, hands, request.antennas
+            )
             try:
                 return Block(
-                    request, subbands, read, baseline_m, partial(make_sky, subbands), resources
+                    request,
+                    subbands,
+                    read,
+                    baselines.length_m,
+                    partial(make_sky, subbands),
+                    resources,
                 )
             except Exception as error:  # raised below, once the other blocks can be released
                 return error
 
-        slices = _cut_into_blocks(len(request.records), len(positions), resources.threads)
+        slices = _cut_into_blocks(len(request.records), len(positions), resources)
         loaded = resources.map(load, slices)
         self._blocks = [block for block in loaded if isinstance(block, Block)]
         for outcome in loaded:
@@ -263,8 +272,8 @@ class LocalSolve:
         return replace(reply, placed=in_single_precision(reply.placed))
 
     def _cross_hands(self, request: messages.CrossHandsRequest) -> messages.CrossHandsResponse:
-        opened, sample = self._request, self._sample
-        if sample is None or not all(
+        opened = self._request
+        if opened.sky.exact or not all(
             self._reader(x.file).listing.cross_hands for x in opened.records
         ):
             raise InputError("This solve has no cross-hands to compare with a real sky.")
@@ -272,7 +281,7 @@ class LocalSolve:
         def compare(block: Block) -> messages.CrossHandsResponse:
             raw = read_rows(opened.records[block.subbands], self._reader, (0, 1), opened.antennas)
             own = take(request, block.subbands)
-            return cross_hands(own, raw, block.geometry, sample, self._sky_map)
+            return cross_hands(own, raw, block.geometry, self._baselines, self._sky_map)
 
         parts = self._each(messages.Update(), compare)
         overlap, leakage = stack([x.overlap for x in parts]), total([x.leakage for x in parts])

@@ -82,8 +82,7 @@ def finish(
     noise = block.noise_estimate()
     if opened.options.noise_correction:
         noise = np.maximum(noise + noise_bias(block)[:, None], 0)
-    if not block.data.measured_power:
-        noise = np.full(noise.shape, np.nan)
+    noise[~block.data.measured_power] = np.nan
     located = np.flatnonzero(request.located[block.subbands])
     peaks = np.zeros((len(noise), 3), np.float16)
     if len(located):

@@ -8,20 +8,15 @@ time, frequency and baseline length, so a subband's result does not depend on it
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, floor, isinf, log
+from itertools import count, groupby
+from math import floor, isinf, log
 from threading import Lock
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from paracal_agent.uv_tables import (
-    N_BASIS,
-    View,
-    build_table,
-    fade,
-    interpolate,
-    pairs_needed,
-)
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import empty_half, ring
+from paracal_agent.uv_tables import View, build_table, series_for
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Site
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
@@ -42,8 +37,8 @@ _REACH_STEP = 1.25
 _SMALLEST_REACH = 6.0
 # Enough for both polarisations of a few dozen scattered subbands.
 _CACHE_BYTES = 128 * 2**20
-# More baselines at once would overflow a core's caches, and fewer would cost more calls.
-_CHUNK = 12_000
+# An array's plane is fitted to this many baselines of each antenna.
+_PLANE_PARTNERS = 16
 
 
 def diffuse_visibilities(
@@ -55,43 +50,35 @@ def diffuse_visibilities(
     frequency_hz: Array,
     time_unix_s: Array,
     mixtures: Array,
-    dtype: DTypeLike = np.complex64,
 ) -> Array:
-    """(subband, template, antenna, antenna): Hermitian matrices in Jy at 408 MHz.
+    """(subband, template, ...) float32 halves, in Jy at 408 MHz.
 
     Entry (i, j) is the sum over the map's pixels of flux × response × mixture ×
     exp(+2πj f (r_i - r_j)·s / c), to 1-2%. The mixture is the real (subband, template, 3)
     `mixtures` times (1, u², v²), with the `dipole_cosines` of the first hand. Positions and times
     must be finite. Baselines that are longer than the map resolves fade to zero.
     """
-    n_subbands, n_templates, _ = mixtures.shape
-    n_antennas = len(antenna_enu_m)
+    (rows, templates, _), antennas = mixtures.shape, len(antenna_enu_m)
     baselines = _baselines(np.asarray(antenna_enu_m, float).tobytes())
+    halves = empty_half((rows, templates, antennas), np.float32)
+    per_metre = frequency_hz / SPEED_OF_LIGHT
+    resolved = np.searchsorted(baselines.rising_m, _LONGEST_WAVELENGTHS / per_metre)
+    reach = np.array(list(map(_reach, baselines.rising_m[resolved - 1] * per_metre)))
+    step_s = _TIME_NODE_S * np.where(reach > _COSTLY_REACH, 2, 1)
+    node_s = np.rint(time_unix_s / step_s) * step_s
     axes = np.array(baselines.axes)
-    result = np.empty((n_subbands, n_templates, n_antennas**2), np.complex64)
-    values = np.empty((n_templates, 2, len(baselines.length_m)), np.complex64)
-    for subband, matrices in enumerate(result):
-        frequency, time = float(frequency_hz[subband]), float(time_unix_s[subband])
-        per_metre = frequency / SPEED_OF_LIGHT
-        length = baselines.length_m * per_metre
-        n_resolved = int(np.searchsorted(length, _LONGEST_WAVELENGTHS))
-        reach = _reach(float(length[n_resolved - 1]))
-        step_s = _TIME_NODE_S * (2 if reach > _COSTLY_REACH else 1)
-        node_s = round(time / step_s) * step_s
-        turn = axes @ sky_rotation(site, time, np.array(node_s)) @ axes.T
-        uvw = (per_metre * turn).astype(np.float32) @ baselines.uvw_m[:, :n_resolved]
-        view = View(sky_map, element, hands, site, baselines.axes, node_s, frequency, reach)
-        _sum_series(view, mixtures[subband], uvw, values[:, 0])
-        fading = slice(int(np.searchsorted(length, _FADING_WAVELENGTHS)), n_resolved)
-        span = _LONGEST_WAVELENGTHS - _FADING_WAVELENGTHS
-        values[:, 0, fading] *= fade((length[fading] - _FADING_WAVELENGTHS) / span)
-        values[:, 0, n_resolved:] = 0
-        values[:, 0, 0].imag = 0
-        np.conjugate(values[:, 0], out=values[:, 1])
-        for template, matrix in zip(values, matrices, strict=True):
-            np.take(template, baselines.entry, out=matrix, mode="clip")
-    shape = (n_subbands, n_templates, n_antennas, n_antennas)
-    return result.reshape(shape).astype(dtype, copy=False)
+    turns = axes @ sky_rotation(site, time_unix_s, node_s) @ axes.T * per_metre[:, None, None]
+    nodes_hz, shares = _frequency_nodes(element, frequency_hz)
+    mixtures = (shares[:, None, :, None] * mixtures[:, :, None, :]).reshape(rows, templates, -1)
+    keys = zip(node_s.tolist(), reach.tolist(), nodes_hz.tolist(), strict=True)
+    run = slice(0, 0)
+    for (time, size, beams_hz), members in groupby(keys):
+        run = slice(run.stop, run.stop + len(list(members)))
+        views = [
+            View(sky_map, element, hands, site, baselines.axes, time, hz, size) for hz in beams_hz
+        ]
+        _sum_series(views, mixtures[run], baselines.uvw_m, turns[run], halves[run])
+    return halves
 
 
 def _reach(longest: float) -> float:
@@ -100,75 +87,55 @@ def _reach(longest: float) -> float:
     return float(_LONGEST_WAVELENGTHS / _REACH_STEP**steps)
 
 
-def _sum_series(view: View, mixtures: Array, uvw: Array, out: Array) -> None:
-    """Fill the start of (template, baseline) `out` with the visibilities at (3, baseline) `uvw`."""
-    tables = _mixed_tables(view, 0, mixtures)
-    n_baselines = uvw.shape[1]
-    size = ceil(n_baselines / ceil(n_baselines / _CHUNK))
-    for start in range(0, n_baselines, size):
-        chunk = slice(start, min(start + size, n_baselines))
-        out[:, chunk] = interpolate(tables, view.reach, 0, uvw[:, chunk])
-    for pair, needy in enumerate(pairs_needed(uvw[2]), start=1):
-        tables = _mixed_tables(view, pair, mixtures)
-        further = interpolate(tables, view.reach, pair, uvw.take(needy, axis=1))
-        for row, addition in zip(out, further, strict=True):
-            row[needy] += addition
+def _frequency_nodes(element: Element, frequency_hz: Array) -> tuple[Array, Array]:
+    """(subband, node): the frequencies between which the beam is interpolated, and their shares."""
+    if isinf(span_hz := linear_span_hz(element)):
+        return np.ones((len(frequency_hz), 1)), np.ones((len(frequency_hz), 1))
+    below, beyond = np.divmod(frequency_hz[:, None] / span_hz, 1)
+    # A beam has a limit at zero frequency, but no value.
+    return np.maximum((below + np.arange(2)) * span_hz, 1.0), np.hstack([1 - beyond, beyond])
 
 
-def _mixed_tables(view: View, pair: int, mixtures: Array) -> Array:
-    """(template, cell, 2), with the beam interpolated between the nodes around its frequency."""
-    span_hz = linear_span_hz(view.element)
-    if isinf(span_hz):
-        nodes = [(1.0, 1.0)]
-    else:
-        below, beyond = divmod(view.frequency_hz / span_hz, 1)
-        # A beam has a limit at zero frequency, but no value.
-        nodes = [(max(below * span_hz, 1.0), 1 - beyond), ((below + 1) * span_hz, beyond)]
-    mixed: Array | None = None
-    for node_hz, weight in nodes:
-        table = _TABLES.get(view._replace(frequency_hz=node_hz), pair)
-        part = (weight * mixtures).astype(np.float32) @ table.view(np.float32).reshape(N_BASIS, -1)
-        mixed = part if mixed is None else np.add(mixed, part, out=mixed)
-    assert mixed is not None
-    return mixed.view(np.complex64).reshape(len(mixtures), -1, 2)
+def _sum_series(
+    views: list[View], mixtures: Array, uvw_m: Array, turns: Array, halves: Array
+) -> None:
+    halves.fill(0)
+    largest_w, fading = np.zeros(1), (_FADING_WAVELENGTHS, _LONGEST_WAVELENGTHS)
+    for pair in count():
+        series = series_for(views[0].reach, pair)
+        if series is None or largest_w.max() <= series.least_w:
+            return
+        tables = [_TABLES.get(view, pair) for view in views]
+        largest_w = kernels.add_visibilities(halves, tables, mixtures, series, uvw_m, turns, fading)
 
 
 @dataclass(frozen=True)
 class _Baselines:
-    """An array's baselines, from the shortest to the longest. The first has no length."""
-
     axes: tuple[tuple[float, ...], ...]
     """The u, v and w axes in east, north and up; w is normal to the array's plane."""
     uvw_m: Array
-    """(3, baseline), each turned so that v is not negative."""
-    length_m: Array
-    """(baseline,), within the plane."""
-    entry: Array
-    """(antenna²,): each matrix entry's place among the baselines followed by their opposites."""
+    """(antenna, 4, place): along those, and the length within the plane."""
+    rising_m: Array
+    """(baseline,): those lengths in order, after a zero."""
 
 
 @lru_cache(maxsize=8)
 def _baselines(positions: bytes) -> _Baselines:
     antenna_enu_m = np.frombuffer(positions).reshape(-1, 3)
-    first, second = np.triu_indices(len(antenna_enu_m), 1)
-    first, second = np.append(0, first), np.append(0, second)
-    enu_m = (antenna_enu_m.take(first, axis=0) - antenna_enu_m.take(second, axis=0)).T
-    axes = _plane_axes(enu_m)
-    uvw_m = axes @ enu_m
-    length_m = np.hypot(uvw_m[0], uvw_m[1])
-    order = np.append(0, 1 + np.argsort(length_m[1:]))
-    first, second, uvw_m = first[order], second[order], uvw_m.take(order, axis=1)
-    opposite = uvw_m[1] < 0
-    place = np.arange(len(order))
-    entry = np.zeros((len(antenna_enu_m),) * 2, np.intp)
-    entry[second, first] = place + len(order) * ~opposite
-    entry[first, second] = place + len(order) * opposite
-    uvw_m = np.where(opposite, -uvw_m, uvw_m).astype(np.float32)
-    return _Baselines(tuple(map(tuple, axes.tolist())), uvw_m, length_m[order], entry.ravel())
+    pairs, axes = ring(len(antenna_enu_m)), _plane_axes(antenna_enu_m)
+    along = ((antenna_enu_m - antenna_enu_m.mean(axis=0)) @ axes.T).astype(np.float32)
+    u, v, w = (axis[:, None] - axis.take(pairs.partner) for axis in along.T)
+    length_m = np.where(pairs.is_baseline, np.sqrt(u**2 + v**2), np.inf)
+    rising_m = np.sort(np.append(0, length_m[pairs.is_baseline]))
+    return _Baselines(tuple(map(tuple, axes.tolist())), np.stack([u, v, w, length_m], 1), rising_m)
 
 
-def _plane_axes(enu_m: Array) -> Array:
-    """(3, 3): axes whose first two span the plane that best fits (3, baseline) baselines."""
+def _plane_axes(antenna_enu_m: Array) -> Array:
+    """(3, 3): axes whose first two span the plane that best fits the baselines."""
+    partner = ring(len(antenna_enu_m)).partner
+    partner = partner[:, :: partner.shape[1] // _PLANE_PARTNERS]
+    enu_m = (antenna_enu_m[:, None] - antenna_enu_m[partner]).reshape(-1, 3).T
+    enu_m = enu_m[:, enu_m.any(axis=0) | (np.arange(partner.size) == 0)]
     squared = enu_m[0] ** 2 + enu_m[1] ** 2
     # Outlying antennas do not see the map, so they must not tilt the plane.
     typical = np.quantile(squared, 0.25) + 1e-12

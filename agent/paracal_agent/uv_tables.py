@@ -3,7 +3,7 @@
 Baselines (u, v, w) are in wavelengths, in a frame whose third axis is normal to the array's plane,
 and (l, m, n) are directions in that frame. A table covers (u, v). The small w is handled by a
 series, exp(2πj w n) = Σ c_p(w) P_p(n), in orthogonal polynomials P_p. Each table holds two terms
-side by side, because NumPy fetches two numbers as fast as one.
+side by side, because one fetch brings both.
 """
 
 from functools import cache
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from paracal_agent.kernels.halves import Series
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Site
 from paracal_common.model.signal_model import phasors
@@ -34,14 +35,12 @@ _TAPS = 3
 _KERNEL_SHAPE = 6.6
 # The kernel and the series are looked up in tables, with steps that are too fine to matter.
 _STEPS_PER_CELL = 512
-_STEPS_PER_W = 2048
+_STEPS_PER_W = 512
 # A baseline takes a further pair of terms where the series would be this wrong without it.
 _SERIES_TOLERANCE = 0.015
 # The gridding must be far better than the result, because the smooth sky outshines what a long
 # baseline sees by four orders of magnitude.
 _GRIDDING_TOLERANCE = 1e-4
-# Baselines point toward +v, but the sky's turning may carry them this far the other way.
-_V_BELOW_ZERO = 0.5
 
 
 class View(NamedTuple):
@@ -61,12 +60,9 @@ class View(NamedTuple):
 
 
 def _extent(reach: float) -> tuple[int, int]:
-    """A table's cells on either side of u = 0, and below v = 0."""
+    """A table's cells on either side of u = 0, and below v = 0. Baselines are read with v ≥ 0."""
     margin = _TAPS // 2 + 1
-    return (
-        ceil(reach * _CELLS_PER_WAVELENGTH) + margin,
-        ceil(_V_BELOW_ZERO * _CELLS_PER_WAVELENGTH) + margin,
-    )
+    return ceil(reach * _CELLS_PER_WAVELENGTH) + margin, margin
 
 
 def build_table(view: View, pair: int) -> Array:
@@ -118,62 +114,21 @@ def _above_horizon(view: View) -> tuple[Array, Array]:
     return enu.T, sky_map.flux_jy[up].astype(np.float32)
 
 
-def pairs_needed(w: Array) -> list[Array]:
-    """For each pair of terms after the first, the indices of the baselines that need it."""
-    size = abs(w)
-    largest = size.max(initial=0)
-    return [np.flatnonzero(size > limit) for limit in _series().limits if limit < largest]
-
-
-def interpolate(tables: Array, reach: float, pair: int, uvw: Array) -> Array:
-    """(template, baseline): what (template, cell, 2) tables add at (3, baseline) float32 `uvw`."""
-    half, below = _extent(reach)
-    width = 2 * half + 1
-    # Counted from half a cell before a baseline's first tap, so that truncation finds that tap.
-    origin = np.array([[half], [below]], np.float32) - (_TAPS - 2) / 2
-    scale = _CELLS_PER_WAVELENGTH * _STEPS_PER_CELL
-    steps = (uvw[:2] * scale + origin * _STEPS_PER_CELL).astype(np.int32)
-    cell, fraction = steps >> (_STEPS_PER_CELL.bit_length() - 1), steps & (_STEPS_PER_CELL - 1)
-    first, fraction = (cell[1] * width + cell[0]).astype(np.intp), fraction.astype(np.intp)
-    u_weights, v_weights = ([_fetch(tap, f) for tap in _kernel_table()] for f in fraction)
-    w_steps = (uvw[2] * _STEPS_PER_W + (_LARGEST_W * _STEPS_PER_W + 0.5)).astype(np.intp)
-    coefficients = _fetch(_series().coefficients[pair], w_steps).view(np.complex64)
-
-    result = np.empty((len(tables), len(first)), np.complex64)
-    fetched, row, total = np.empty((3, len(first), 4), np.float32)
-    for table, visibilities in zip(tables.view(np.float32), result, strict=True):
-        for j, v_weight in enumerate(v_weights):
-            into = row if j else total
-            for i, u_weight in enumerate(u_weights):
-                tap = _fetch(table[j * width + i :], first, out=fetched if i else into)
-                tap *= u_weight
-                if i:
-                    into += tap
-            into *= v_weight
-            if j:
-                total += into
-        terms = total.view(np.complex64)
-        terms *= coefficients
-        np.add(terms[:, 0], terms[:, 1], out=visibilities)
-    return result
-
-
-def fade(position: Array) -> Array:
-    """Falls smoothly from 1 to 0 as `position` goes from 0 to 1."""
-    return np.asarray(0.5 + 0.5 * np.cos(np.pi * np.clip(position, 0, 1)))
-
-
-def _fetch(rows: Array, indices: Array, out: Array | None = None) -> Array:
-    return rows.take(indices, axis=0, out=out, mode="clip")
+def series_for(reach: float, pair: int) -> Series | None:
+    """How to read a table; None past the last pair."""
+    terms, (half, below) = _series(), _extent(reach)
+    if pair >= len(terms.limits):
+        return None
+    reading = _kernel_table(), terms.coefficients[pair], _LARGEST_W, terms.limits[pair]
+    return Series(half, below, _CELLS_PER_WAVELENGTH, *reading)
 
 
 @cache
 def _kernel_table() -> Array:
-    """(tap, step, 4): each weight once for each real number in a table's cell."""
     fraction = (np.arange(_STEPS_PER_CELL) + 0.5) / _STEPS_PER_CELL
-    distance = fraction + (_TAPS - 2) / 2 - np.arange(_TAPS)[:, None]
+    distance = fraction[:, None] + (_TAPS - 2) / 2 - np.arange(_TAPS)
     weight = np.i0(_KERNEL_SHAPE * np.sqrt(1 - (2 * distance / _TAPS) ** 2))
-    return np.repeat(weight[..., None], 4, axis=-1).astype(np.float32)
+    return np.pad(weight, ((0, 0), (0, 1))).astype(np.float32)
 
 
 def _kernel_transform(phase_per_cell: Array) -> Array:
@@ -196,7 +151,7 @@ class _Series(NamedTuple):
     coefficients: Array
     """(pair, step of w, 4): the real and imaginary parts of a pair's c_p(w)."""
     limits: list[float]
-    """The w beyond which each pair after the first is needed."""
+    """The w beyond which each pair is needed."""
 
 
 @cache
@@ -207,9 +162,11 @@ def _series() -> _Series:
     w = np.arange(round(_LARGEST_W * _STEPS_PER_W) + 1) / _STEPS_PER_W
     projection = (np.array(_polynomials(n, n_terms)) * weight * n).astype(np.complex64)
     coefficients = projection @ phasors(np.outer(2 * np.pi * n, w).astype(np.float32))
-    coefficients *= fade((w - _FADING_W) / (_LARGEST_W - _FADING_W))
+    coefficients *= 0.5 + 0.5 * np.cos(
+        np.pi * np.clip((w - _FADING_W) / (_LARGEST_W - _FADING_W), 0, 1)
+    )
     left_out = np.sqrt(np.cumsum(abs(coefficients[::-1]) ** 2, axis=0))[::-1]
     limits = [float(w[over.argmax()]) for over in left_out[2::2] > _SERIES_TOLERANCE if over.any()]
     both_signs = np.hstack([coefficients[:, :0:-1].conj(), coefficients])
     paired = np.stack([both_signs[::2], both_signs[1::2]], axis=-1)
-    return _Series(paired.view(np.float32), limits)
+    return _Series(paired.view(np.float32), [-1.0, *limits])

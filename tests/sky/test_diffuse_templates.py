@@ -7,6 +7,8 @@ import pytest
 from real_data import LV614, read_table
 
 from paracal_agent import templates
+from paracal_agent.kernels import portable
+from paracal_agent.kernels.halves import unpack
 from paracal_agent.templates import diffuse_visibilities
 from paracal_common.inputs.opening import open_input
 from paracal_common.model.listing import Site
@@ -37,12 +39,14 @@ def brute_force(sky_map, element, hands, site, enu_m, frequency_hz, time_unix_s)
     phasors = np.exp(2j * np.pi * frequency_hz / SPEED_OF_LIGHT * enu_m @ toward.T)
     seen = flux_jy * response(element, hands, toward, frequency_hz)
     u, v = dipole_cosines(element, hands[0], toward)
-    return np.array([(phasors * seen * factor) @ phasors.conj().T for factor in (1, u**2, v**2)])
+    whole = np.array([(phasors * seen * factor) @ phasors.conj().T for factor in (1, u**2, v**2)])
+    return whole * (1 - np.eye(len(enu_m)))
 
 
 def three_templates(sky_map, element, hands, site, enu_m, frequency_hz, time_unix_s):
     moment = np.array([frequency_hz]), np.array([time_unix_s])
-    return diffuse_visibilities(sky_map, element, hands, site, enu_m, *moment, np.eye(3)[None])[0]
+    setting = sky_map, element, hands, site, enu_m
+    return unpack(diffuse_visibilities(*setting, *moment, np.eye(3)[None])[0])
 
 
 def lengths(enu_m):
@@ -66,15 +70,24 @@ CASES = {
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_templates_match_the_sum_over_pixels_at_every_length(case):
     found, expected = three_templates(builtin_map(), *case), brute_force(builtin_map(), *case)
-    assert np.array_equal(found, found.conj().mT)
     length = lengths(case[3])
-    for chosen in np.array_split(np.argsort(length.ravel()), [24, 80, 200, 400]):
+    for chosen in np.array_split(np.argsort(length.ravel())[24:], [56, 176, 376]):
         error, signal = (
             np.linalg.norm(x.reshape(3, -1)[:, chosen], axis=1)
             for x in (found - expected, expected)
         )
         # The beam's corrections are brightest low in the sky, where they are least exact.
         assert np.all(error < [0.02, 0.035, 0.035] * signal)
+
+
+@pytest.mark.parametrize(
+    "name", ["top of SKA-Low's band", "rough ground", "turned by half an hour"]
+)
+def test_numpy_alone_gives_the_same_templates(monkeypatch, name):
+    found = three_templates(builtin_map(), *CASES[name])
+    monkeypatch.setattr(templates, "kernels", portable)
+    expected = three_templates(builtin_map(), *CASES[name])
+    assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
 
 
 def test_a_subband_does_not_depend_on_its_companions_or_on_the_cache(monkeypatch):
@@ -85,14 +98,13 @@ def test_a_subband_does_not_depend_on_its_companions_or_on_the_cache(monkeypatch
 
     def some(chosen, mixed=mixtures):
         return diffuse_visibilities(
-            *setting, frequency_hz[chosen], time_unix_s[chosen], mixed[chosen], np.complex128
+            *setting, frequency_hz[chosen], time_unix_s[chosen], mixed[chosen]
         )
 
     together = some(slice(None))
-    assert together.dtype == np.complex128
     basis = some(slice(None), np.broadcast_to(np.eye(3), (12, 3, 3)))
     tolerance = 1e-5 * abs(together).max()
-    assert abs(np.einsum("stb,sbij->stij", mixtures, basis) - together).max() < tolerance
+    assert abs(np.einsum("stb,sb...->st...", mixtures, basis) - together).max() < tolerance
 
     monkeypatch.setattr(templates, "_TABLES", templates._TableCache())
     monkeypatch.setattr(templates, "_CACHE_BYTES", 500_000)
@@ -109,17 +121,17 @@ def test_baselines_beyond_the_map_fade_to_zero_and_leave_the_core_alone():
     enu_m = np.vstack([array(90, 0, 40), [[3000, 0, 80], [0, 2e4, -300], [1, 1, 30]]])
     found = three_templates(*setting, enu_m, *moment)[0]
     length = lengths(enu_m[:40])
-    size = abs(found[:40, :40]) / found[0, 0].real
-    assert size[length < 50] == pytest.approx(1, abs=0.03)
+    size = abs(found[:40, :40]) / abs(brute_force(*setting, enu_m[:2], *moment)[0, 0, 1])
+    assert size[(length > 0) & (length < 50)] == pytest.approx(1, abs=0.03)
     assert size[abs(length - 60) < 1] == pytest.approx(0.5, abs=0.1)
     assert not size[length > 70.1].any()
     assert not found[40:, :40].any()
 
 
-def test_an_empty_sky_and_a_lone_antenna_are_no_trouble():
+def test_an_empty_sky_and_two_antennas_in_one_place_are_no_trouble():
     below = SkyMap(np.array([[0.0, 0.0, -1.0]]), np.ones(1))
     assert not three_templates(below, LBA, (0, 0), LATVIA, array(30, 0), 5e7, GALAXY_UP).any()
-    lone = builtin_map(), LBA, (0, 0), LATVIA, np.zeros((1, 3)), 5e7, GALAXY_UP
+    lone = builtin_map(), LBA, (0, 0), LATVIA, np.zeros((2, 3)), 5e7, GALAXY_UP
     assert three_templates(*lone) == pytest.approx(brute_force(*lone), rel=0.01)
 
 

@@ -14,6 +14,7 @@ from paracal.simulation.station.ska_low import NIGHT, simulate_ska_low
 from paracal.simulation.station.troubles import Burst, Span, Troubles, change
 from paracal.simulation.station.true_sky import draw_sky
 from paracal.simulation.station.truth import phase_errors_deg
+from paracal_agent.kernels.halves import unpack
 from paracal_agent.templates import diffuse_visibilities
 from paracal_common.errors import InputError
 from paracal_common.inputs.opening import open_input
@@ -56,7 +57,7 @@ def solvers_model(station, hands, frequency_hz, time_unix_s):
     power = [s.flux_jy[0, 0] for s in sources] * response(element, hands, toward, frequency_hz)
     waves = phasors(enu_m, toward, frequency_hz)
     points = (waves * power) @ waves.conj().T
-    return diffuse_visibilities(*setting, frequency, time, mixture)[0, 0] + points
+    return unpack(diffuse_visibilities(*setting, frequency, time, mixture)[0])[0] + points
 
 
 def misfit(recording, hands, file=-1, row=0):

@@ -4,11 +4,14 @@ In one row each component has three unknowns: its power, l and m. Local arrays o
 powers, all l, all m. The chain rule then gives the parameters that the band shares.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from paracal_agent.sky.baseline_sample import golden_places
+from paracal_agent.baselines import golden_places
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import ring
 from paracal_agent.sky.model import Points
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import (
@@ -39,10 +42,7 @@ class Beams:
     model: Array
     """The same for the model, with the last antenna's gain left off."""
     weight: Array | None
-    """(row, antenna, antenna), if the entries differ in weight."""
-    weighted_data: Array | None = None
-    """The same shape, where the model is not only points; and likewise the model."""
-    weighted_model: Array | None = None
+    """(row, antenna, place), if the baselines differ in weight."""
 
     def scaled(self, factor: Array) -> "Beams":
         """For gains multiplied by a real (row,) factor."""
@@ -68,12 +68,15 @@ def self_noise(power: Array, gain: Array) -> Array:
     return 1 + ratio(np.sum(weight * beam * (1 + others), axis=1), weight.sum(axis=1))
 
 
-class PointDerivatives:
-    """With no `sampled_baselines` the curvature ignores the weights, which suits a few gaps."""
+class SourceDerivatives(ABC):
+    """The part that is the same on any sky. `gain` is (row, antenna), and whitened."""
 
-    def __init__(self, beams: Beams, parameters: Array, sampled_baselines: int) -> None:
-        self._beams, self._sampled_baselines = beams, sampled_baselines
-        self._waves = _path_gradient(beams.points)
+    def __init__(
+        self, points: Points, gain: Array, parameters: Array, sampled_baselines: int
+    ) -> None:
+        self._points, self._gain, self._sampled_baselines = points, gain, sampled_baselines
+        self._power = points.apparent.power.astype(gain.real.dtype)
+        self._waves = _path_gradient(points)
         self._local, parameter, self._rates = self._chain_rule(parameters)
         self._to_parameters = (parameter[:, None] == np.arange(len(parameters))).astype(float)
 
@@ -83,14 +86,14 @@ class PointDerivatives:
         return result
 
     def information(self, weight: Array) -> Array:
-        return self._shared(self._local_information(np.flatnonzero(weight)), weight)
+        return self._shared(self._information_of(np.flatnonzero(weight)), weight)
 
     def information_and_scatter(self, weight: Array, inflation: Array) -> tuple[Array, Array]:
         rows = np.flatnonzero(weight)
-        local = self._local_information(rows)
+        local = self._information_of(rows)
         # A source's own noise widens the scatter of its score. That noise is thermal, so it
         # matters less where the residual is larger.
-        by_power = 1 + np.abs(beam_power(self._beams.power, self._beams.gain))[rows]
+        by_power = 1 + np.abs(beam_power(self._power, self._gain))[rows]
         squared = np.ones(local.shape[:2])
         squared[:, : 3 * by_power.shape[1]] = np.hstack([by_power**2, by_power, by_power])
         factors = np.sqrt(1 + (squared - 1) / inflation[rows, None])
@@ -107,7 +110,7 @@ class PointDerivatives:
 
     def _chain_rule(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The sparse Jacobian: each entry's local unknown, parameter and (row, entry) values."""
-        sky, frequency = self._beams.points.apparent, self._beams.points.nominal.relative_frequency
+        sky, frequency = self._points.apparent, self._points.nominal.relative_frequency
         source, column = np.divmod(parameters, N_PARAMETERS)
         rows, components = sky.power.shape
         rates = np.zeros((rows, components, N_PARAMETERS))
@@ -121,40 +124,65 @@ class PointDerivatives:
         local = unknown[column[parameter]] * components + component
         return local, parameter, rates[:, component, column[parameter]]
 
+    @abstractmethod
     def _local_score(self) -> Array:
         """(row, local unknown)."""
-        beams, positions = self._beams, self._beams.points.antenna_enu_m
-        residual = beams.data - beams.model * beams.gain.conj()[:, None, :]
-        residual *= beams.points.steering
-        residual *= beams.gain[:, None, :]
-        lever = np.column_stack([np.ones(len(positions)), positions]).astype(residual.dtype)
-        moments = residual @ lever
-        turning = np.sum(self._waves * moments.imag[:, None, :, 1:], axis=-1)
-        by_direction = -2 * beams.power[:, None] * turning
-        return np.hstack([moments[..., 0].real, by_direction.reshape(len(moments), -1)])
 
+    @abstractmethod
     def _local_information(self, rows: Array) -> Array:
         """(row, local unknown, local unknown)."""
-        beams = self._beams
-        if not len(rows):
-            return np.zeros((0, *(3 * beams.power.shape[1],) * 2))
-        responses, phase_rates = self._responses(rows)
-        if beams.weight is None or not self._sampled_baselines:
-            return _from_gram(responses, phase_rates, beams.power[rows], beams.gain[rows])
-        first, second = np.triu_indices(responses.shape[2], 1)
-        available = len(first)
-        if available > self._sampled_baselines:
-            chosen = golden_places(self._sampled_baselines, available)
-            first, second = first[chosen], second[chosen]
-        root = np.sqrt(beams.weight[rows[:, None], first, second].astype(beams.power.dtype))
-        columns = on_baselines(responses, phase_rates, beams.power[rows], first, second, root)
-        return inner_products(columns) * (available / len(first))
+
+    @property
+    def _n_local(self) -> int:
+        return int(3 * self._power.shape[1])
+
+    def _information_of(self, rows: Array) -> Array:
+        empty = np.zeros((0, self._n_local, self._n_local))
+        return self._local_information(rows) if len(rows) else empty
+
+    def _point_scores(self, seen: Array) -> Array:
+        """From each antenna's (row, component, antenna) share of eᴴ residual e."""
+        positions = self._points.antenna_enu_m
+        moments = seen @ np.column_stack([np.ones(len(positions)), positions]).astype(seen.dtype)
+        turning = np.sum(self._waves * moments.imag[:, None, :, 1:], axis=-1)
+        by_direction = -2 * self._power[:, None] * turning
+        return np.hstack([moments[..., 0].real, by_direction.reshape(len(moments), -1)])
 
     def _responses(self, rows: Array) -> tuple[Array, Array]:
         """Gains times steering vectors, and their (row, 2, component, antenna) phase rates."""
-        points = self._beams.points
+        points = self._points
         phase_rates = self._waves[rows].astype(points.antenna_enu_m.dtype) @ points.antenna_enu_m.T
-        return points.steering[rows] * self._beams.gain[rows, None, :], phase_rates
+        return points.steering[rows] * self._gain[rows, None, :], phase_rates
+
+    def _columns(self, rows: Array, places: Array, root: Array, templates: Array | None) -> Array:
+        responses, phase_rates = self._responses(rows)
+        rates = phase_rates * self._power[rows, None, :, None]
+        return kernels.derivatives(responses, rates, self._gain[rows], templates, places, root)
+
+
+class PointDerivatives(SourceDerivatives):
+    """With no `sampled_baselines` the curvature ignores the weights, which suits a few gaps."""
+
+    def __init__(self, beams: Beams, parameters: Array, sampled_baselines: int) -> None:
+        self._beams = beams
+        super().__init__(beams.points, beams.gain, parameters, sampled_baselines)
+
+    def _local_score(self) -> Array:
+        beams = self._beams
+        seen = beams.data - beams.model * beams.gain.conj()[:, None, :]
+        seen *= beams.points.steering
+        seen *= beams.gain[:, None, :]
+        return self._point_scores(seen)
+
+    def _local_information(self, rows: Array) -> Array:
+        weight = self._beams.weight
+        if weight is None or not self._sampled_baselines:
+            return _from_gram(*self._responses(rows), self._power[rows], self._gain[rows])
+        places = every = np.flatnonzero(ring(weight.shape[1]).is_baseline)
+        if len(every) > self._sampled_baselines:
+            places = every[golden_places(self._sampled_baselines, len(every))]
+        root = np.sqrt(weight[rows].reshape(len(rows), -1).take(places, axis=1))
+        return inner_products(self._columns(rows, places, root, None)) * (len(every) / len(places))
 
 
 def _path_gradient(points: Points) -> Array:
@@ -185,23 +213,7 @@ def _from_gram(responses: Array, phase_rates: Array, power: Array, gain: Array) 
     return result.reshape(rows, 3 * components, -1)
 
 
-def on_baselines(
-    responses: Array, phase_rates: Array, power: Array, first: Array, second: Array, root: Array
-) -> Array:
-    """(row, local unknown, baseline): the model's derivatives, times the `root` of the weights."""
-    rows, components, _ = responses.shape
-    derivatives = np.empty((rows, 3, components, len(first)), responses.dtype)
-    fringes = responses.take(first, -1) * responses.take(second, -1).conj()
-    fringes *= root[:, None]
-    derivatives[:, 0] = fringes
-    fringes *= 1j * power[..., None]
-    turning = phase_rates.take(first, -1) - phase_rates.take(second, -1)
-    derivatives[:, 1:] = fringes[:, None] * turning
-    return derivatives.reshape(rows, 3 * components, -1)
-
-
 def inner_products(columns: Array) -> Array:
-    """Of (row, unknown, baseline) values, counting both triangles of the covariance."""
-    parts = columns.view(columns.real.dtype)
-    result: Array = 2 * (parts @ parts.mT).astype(np.float64)
+    """Of (row, number, unknown) real values, counting both triangles of the covariance."""
+    result: Array = 2 * (columns.mT @ columns).astype(np.float64)
     return result

@@ -29,19 +29,26 @@ class Galaxy:
         self._kept: tuple[bytes, Array] | None = None
         self._reserved = 0
 
-    def covariance(self, points: Points, rows: Array | slice) -> Array:
-        """(row, antenna, antenna). It must not be altered."""
+    def covariance(self, points: Points) -> Array:
+        """A new half. A sky that is not fitted is built only once, and so needs no templates."""
         mixture = template_mixture(points.nominal, points.sources)
-        if not self._diffuse.fitted:
-            return self._build(points, mixture[:, None])[rows, 0]
-        templates = self.templates(points)[rows]
-        parts = templates.view(templates.real.dtype).reshape(*templates.shape[:2], -1)
-        mixed: Array = (mixture[rows, None].astype(parts.dtype) @ parts).view(templates.dtype)
-        return mixed.reshape(-1, *templates.shape[2:])
+        if not self._diffuse.fitted and self._kept is None:
+            return self._build(points, mixture[:, None])[:, 0]
+        templates = self.templates(points)
+        flat = templates.reshape(*templates.shape[:2], -1)
+        mixed: Array = mixture[:, None].astype(flat.dtype) @ flat
+        return mixed.reshape(templates[:, 0].shape)
 
     def templates(self, points: Points) -> Array:
-        """(row, template, antenna, antenna): the map through the beam, and its two corrections."""
-        return self._build(points, np.tile(np.eye(N_TEMPLATES), (len(self._frequency_hz), 1, 1)))
+        """(row, template, ...) halves: the map through the beam, and its two corrections."""
+        key = points.antenna_enu_m.tobytes()
+        if self._kept is None or self._kept[0] != key:
+            self.release()
+            each = np.tile(np.eye(N_TEMPLATES), (len(self._frequency_hz), 1, 1))
+            built = self._build(points, each)
+            self._kept = key, built
+            self._reserved = built.nbytes * self._resources.reserve(built.nbytes)
+        return self._kept[1]
 
     def end_step(self) -> None:
         if not self._reserved:
@@ -52,10 +59,6 @@ class Galaxy:
         self._kept, self._reserved = None, 0
 
     def _build(self, points: Points, mixtures: Array) -> Array:
-        key = mixtures.tobytes() + points.antenna_enu_m.tobytes()
-        if self._kept is not None and self._kept[0] == key:
-            return self._kept[1]
-        self.release()
         diffuse = self._diffuse
         built = diffuse_visibilities(
             self._sky_map(),
@@ -66,10 +69,5 @@ class Galaxy:
             self._frequency_hz,
             diffuse.time_unix_s,
             mixtures,
-            points.steering.dtype,
         )
-        self._kept, self._reserved = (
-            (key, built),
-            built.nbytes * self._resources.reserve(built.nbytes),
-        )
-        return built
+        return built.astype(points.antenna_enu_m.dtype, copy=False)

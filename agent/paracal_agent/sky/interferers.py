@@ -2,11 +2,15 @@
 
 A transmitter's wave grazes the ground and the other antennas, so no direction describes it well.
 But whatever its path, it adds u uᴴ to a row's covariance. Such vectors u are fitted freely.
-Matrices are (row, antenna, antenna), and sets of vectors (row, interferer, antenna).
+Sets of vectors are (row, interferer, antenna).
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import Scene
 from paracal_common.arrays import Array
 from paracal_common.model.noise import INTERFERER_PRICE
 from paracal_common.model.signal_model import ratio, squared_modulus
@@ -37,73 +41,54 @@ _SWEEPS = 2
 _SEMICIRCLE_MEDIAN = 0.404
 
 
-def brightest_sources(data: Array, weight: Array, count: int) -> Array:
-    """The first `count` vectors are the weighted data's best, and the others zero."""
-    residual, found = data.copy(), _none(data)
-    for index in range(count):
-        found[:, index] = _dominant(residual, weight)[0]
-        residual -= weight * covariance_of(found[:, index, None])
-    return found
+def brightest(scene: Scene, count: int) -> Array:
+    """The `count` vectors that fit the data best, with no sky beside them."""
+    return _free_sources(scene, np.full(len(scene.live), count), 1)
 
 
-def fit_interferers(
-    residual: Array, weight: Array, responses: Array, sky_energy: Array, known: Array
-) -> Array:
-    """The vectors, zero for those that are not there, from weighted residuals.
+def left_by_free_sources(scene: Scene, count: Array) -> Array:
+    """(row,): the energy of the weighted data, less each row's best `count` free vectors."""
+    found = _free_sources(scene, count, _SWEEPS)
+    return np.asarray(_left(scene, 0 * scene.live, found)[1].sum(axis=1))
 
-    `responses` is (row, component, antenna), for the modelled points. The (row,) number that are
-    `known` from the last fit need less evidence, or a fit could take one up and drop it in turn.
+
+def fit(scene: Scene, gain: Array, responses: Array, sky_energy: Array) -> Array:
+    """The vectors in the residual at these gains; zero in the rows that have fewer than others.
+
+    `responses` is (row, component, antenna), for the modelled points. As many as the scene holds
+    already need less evidence, or a fit could take one up and drop it in turn.
     """
-    found, rows = _none(residual), np.arange(len(residual))
-    least_share = np.maximum(_LEAST_SHARE, ratio(_NOISE_MARGIN * 4, weight.any(axis=2).sum(axis=1)))
-    left = ratio(squared_modulus(residual), weight).sum(axis=(1, 2))
+    found, known = scene.foreign[:, :0], scene.foreign.any(axis=2).sum(axis=1)
+    planes, energies = _left(scene, gain, found)
+    by_noise = ratio(_NOISE_MARGIN * 4, np.count_nonzero(energies, axis=1))
+    going, norms = np.ones(len(gain), bool), np.vecdot(responses, responses).real
     for index in range(MOST_INTERFERERS):
-        vector, energy = _dominant(residual, weight)
-        least = np.maximum(least_share[rows] * left, _LEAST_OF_SKY * sky_energy[rows])
-        power, new = squared_modulus(vector), index >= known[rows]
-        overlap = squared_modulus(np.vecdot(responses[rows], vector[:, None]))
-        norms = np.vecdot(responses[rows], responses[rows]).real * power.sum(axis=1, keepdims=True)
-        keep = (energy > least / np.where(new, 1, 2)) & np.all(
-            overlap <= _MOST_OVERLAP * norms, axis=1
-        )
-        keep &= ~new | (power.sum(axis=1) ** 2 > _FEWEST_ANTENNAS * np.vecdot(power, power))
-        if not keep.any():
+        vector, energy = _dominant(planes, energies)
+        least = np.maximum(_LEAST_SHARE, by_noise) * energies.sum(axis=1)
+        power, new = squared_modulus(vector), index >= known
+        going &= energy > np.maximum(least, _LEAST_OF_SKY * sky_energy) / np.where(new, 1, 2)
+        overlap = squared_modulus(np.vecdot(responses, vector[:, None]))
+        going &= np.all(overlap <= _MOST_OVERLAP * norms * power.sum(axis=1)[:, None], axis=1)
+        going &= ~new | (power.sum(axis=1) ** 2 > _FEWEST_ANTENNAS * np.vecdot(power, power))
+        if not going.any():
             break
-        vector, energy, weight, left = (
-            vector[keep],
-            energy[keep],
-            weight[keep],
-            (left - energy)[keep],
-        )
-        residual, rows, new = (
-            residual[keep] - weight * covariance_of(vector[:, None]),
-            rows[keep],
-            new[keep],
-        )
-        keep = ~new
-        if new.any():
-            keep |= energy > _LEAST_SURPLUS * _dominant(-residual, weight)[1]
-        found[rows[keep], index] = vector[keep]
-        residual, weight, rows, left = residual[keep], weight[keep], rows[keep], left[keep]
+        found = np.hstack([found, (vector * going[:, None])[:, None]])
+        planes, energies = _left(scene, gain, found)
+        if np.any(going & new):
+            going &= ~new | (energy > _LEAST_SURPLUS * _dominant(planes, energies, sign=-1)[1])
+            found[~going, index] = 0
     return found
 
 
-def left_by_free_sources(data: Array, weight: Array, count: Array) -> Array:
-    """(row,): the energy of weighted data, less each row's best `count` free vectors."""
-    residual, vectors = data.copy(), np.zeros((count.max(), *data.shape[:2]), data.dtype)
-    for sweep in range(_SWEEPS):
-        for index, vector in enumerate(vectors):
-            if sweep:
-                residual += weight * covariance_of(vector[:, None])
-            vector[:] = (
-                _dominant(residual, weight, vector if sweep else None)[0] * (index < count)[:, None]
-            )
-            residual -= weight * covariance_of(vector[:, None])
-    return np.asarray(ratio(squared_modulus(residual), weight).sum(axis=(1, 2)))
+def squared_change(old: Array, new: Array) -> Array:
+    """(row,): the mean squared change of the entries that two sets of vectors add."""
+    old, new = old.astype(complex), new.astype(complex)
 
+    def overlap(first: Array, second: Array) -> Array:
+        return np.asarray(squared_modulus(first.conj() @ second.mT).sum(axis=(1, 2)))
 
-def _none(matrices: Array) -> Array:
-    return np.zeros((len(matrices), MOST_INTERFERERS, matrices.shape[1]), matrices.dtype)
+    change = overlap(old, old) + overlap(new, new) - 2 * overlap(old, new)
+    return np.asarray(abs(change) / old.shape[2] ** 2)
 
 
 def widespread(vectors: Array) -> Array:
@@ -114,33 +99,32 @@ def widespread(vectors: Array) -> Array:
     return result
 
 
-def covariance_of(vectors: Array) -> Array:
-    """(..., antenna, antenna) from (..., interferer, antenna)."""
-    result: Array = vectors.mT @ vectors.conj()
-    return result
+def _left(scene: Scene, gain: Array, found: Array) -> tuple[Array, Array]:
+    return kernels.leftover(replace(scene, foreign=found), gain, None)[:2]
 
 
-def _dominant(residual: Array, weight: Array, start: Array | None = None) -> tuple[Array, Array]:
-    """The (row, antenna) u that best fits each residual, and the (row,) energy that it takes up."""
+def _free_sources(scene: Scene, count: Array, sweeps: int) -> Array:
+    rows, antennas = scene.live.shape
+    found = np.zeros((rows, count.max(), antennas), np.result_type(scene.data.dtype, np.complex64))
+    for sweep, index in np.ndindex(sweeps, found.shape[1]):
+        start, found[:, index] = found[:, index].copy() if sweep else None, 0
+        vector, _ = _dominant(*_left(scene, 0 * scene.live, found), start)
+        found[:, index] = vector * (index < count)[:, None]
+    return found
 
-    def times(matrices: Array, vectors: Array) -> Array:
-        return np.asarray((matrices @ vectors.astype(matrices.dtype)[..., None])[..., 0])
 
-    vector = start
-    if vector is None:
-        vector = residual[
-            np.arange(len(residual)), :, np.vecdot(residual, residual).real.argmax(axis=1)
-        ]
-        for _ in range(_POWER_STEPS):
-            vector = times(residual, ratio(vector, np.linalg.norm(vector, axis=1, keepdims=True)))
-    for step in range(_WEIGHTED_STEPS + 1):
-        vector = ratio(vector, np.linalg.norm(vector, axis=1, keepdims=True))
-        toward, curvature = times(residual, vector), times(weight, squared_modulus(vector))
-        if step < _WEIGHTED_STEPS:
-            vector = ratio(toward, curvature)
-    overlap = np.maximum(np.vecdot(vector, toward).real, 0)
+def _dominant(
+    planes: Array, energies: Array, start: Array | None = None, sign: int = 1
+) -> tuple[Array, Array]:
+    """The (row, antenna) u that best fits `sign` times each residual, and its energy."""
+    power_steps = 0
+    if start is None:  # The first step then gives the column of the antenna with the most energy.
+        start = np.arange(energies.shape[1]) == energies.argmax(axis=1, keepdims=True)
+        power_steps = _POWER_STEPS + 1
+    vector, toward, curvature = kernels.rank_one(planes, start, power_steps, _WEIGHTED_STEPS)
+    overlap = np.maximum(sign * np.vecdot(vector, toward).real, 0)
     power = ratio(overlap, np.vecdot(squared_modulus(vector), curvature))
-    return (vector * np.sqrt(power)[:, None]).astype(residual.dtype), overlap * power
+    return (vector * np.sqrt(power)[:, None]).astype(vector.dtype), overlap * power
 
 
 def bulk_variance(residual: Array, weight: Array) -> float:

@@ -5,16 +5,12 @@ Data and gains are whitened by the noise. Arrays are (row, antenna) unless they 
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, Protocol, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
-from paracal_agent.covariances import Whitened
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky, steering
-
-if TYPE_CHECKING:
-    from paracal_agent.sky.derivatives import Beams
 
 Interferers = Literal["all", "widespread", "none"]
 """One that is not widespread lies on a few antennas, and may be a fault of theirs."""
@@ -44,12 +40,14 @@ class Points:
             )
         self.flare = np.ones(len(self.wavenumbers))
         """(row,): the factor that is included in the flaring calibrator's power."""
+        self.flaring: Array = np.asarray(self.apparent.owner == self.nominal.flaring)
+        """(component,) bool."""
         self.steering = steering(self.wavenumbers, self.apparent.direction, self.antenna_enu_m)
         """(row, component, antenna)."""
 
     def with_flare(self, flare: Array) -> "Points":
         other, sky = copy(self), self.apparent
-        factor = np.where(sky.owner == self.nominal.flaring, flare[:, None], 1)
+        factor = np.where(self.flaring, flare[:, None], 1)
         other.apparent = replace(sky, unit_power=sky.unit_power * factor, power=sky.power * factor)
         other.flare = flare
         return other
@@ -113,9 +111,6 @@ class Pass(Protocol):
         """The same for gains multiplied by a real (row,) factor."""
         ...
 
-    @property
-    def beams(self) -> "Beams": ...
-
     def derivatives(self, parameters: Array, sampled_baselines: int) -> Derivatives:
         """`parameters` are flat indices into `Sources.parameters`."""
         ...
@@ -143,8 +138,18 @@ class SkyModel(Protocol):
         """Line 4 of Algorithm 1, given the noise powers. Returns whether any weight changed."""
         ...
 
-    def weighted_data(self, rows: Array | slice, less: Interferers = "all") -> Whitened:
-        """The data times their weights, `less` these of the interferers."""
+    def weights(self, rows: Array) -> Array:
+        """(row, antenna, antenna), and zero for what is left out."""
+        ...
+
+    def residual(
+        self, rows: Array, gain: Array, keep: int | None = None, less: Interferers = "all"
+    ) -> Array:
+        """(row, antenna, antenna), times the weights, at these rows' gains.
+
+        Every source is taken from the data but the one to `keep`, and so are the interferers that
+        `less` names.
+        """
         ...
 
     def end_step(self) -> None:
@@ -152,8 +157,8 @@ class SkyModel(Protocol):
 
     def release(self) -> None: ...
 
-    def covariance(self, rows: Array, without: int | None = None) -> Array:
-        """(row, antenna, antenna), before the gains, and `without` one of the sources."""
+    def covariance(self, rows: Array) -> Array:
+        """(row, antenna, antenna), before the gains. Its diagonal means nothing."""
         ...
 
     def diagonal(self) -> Array:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paracal_agent.covariances import Covariances, Whitened
+from paracal_agent.covariances import Covariances
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import unpack
 from paracal_agent.sky.derivatives import Beams, PointDerivatives
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Points
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import Sources, ratio, squared_modulus
 
-# This many entries are worked on at a time, so that they stay in the processor's cache.
-_CACHED_ENTRIES = 2**18
 # Weights within this of the noise estimate lose no accuracy, and are not worth a pass to redo.
 _WEIGHT_SLACK = 0.02
 # A source that dominates an antenna's power leaves its noise estimate unreliable as a weight.
@@ -71,9 +71,16 @@ class PointSky:
             data.rescale(np.where(stale[:, None], np.sqrt(ratio(1.0, weighting)), data.scale))
         return bool(stale.any())
 
-    def weighted_data(self, rows: Array | slice, less: Interferers = "all") -> Whitened:
-        data = self._data.load()
-        return Whitened(data.matrix[rows], None if data.weight is None else data.weight[rows])
+    def weights(self, rows: Array) -> Array:
+        return self._data.weights(rows)
+
+    def residual(
+        self, rows: Array, gain: Array, keep: int | None = None, less: Interferers = "all"
+    ) -> Array:
+        data, sky = self._data.load(), self.points.apparent
+        half, responses = data.half[rows], self.points.steering[rows] * gain[:, None, :]
+        kernels.add_points(half, responses, -sky.power[rows] * (sky.owner != keep))
+        return unpack(half if data.weight is None else half * data.weight[rows, :, None])
 
     def start_afresh(self, brightest_are_interferers: int | None) -> None:
         """Nothing is kept from one pass to the next."""
@@ -90,9 +97,8 @@ class PointSky:
     def release(self) -> None:
         """Nor any memory."""
 
-    def covariance(self, rows: Array, without: int | None = None) -> Array:
-        sky = self.points.apparent
-        return self.points.covariance(rows, sky.power[rows] * (sky.owner != without))
+    def covariance(self, rows: Array) -> Array:
+        return self.points.covariance(rows, self.points.apparent.power[rows])
 
     def diagonal(self) -> Array:
         total: Array = self.points.apparent.power.sum(axis=1)
@@ -105,27 +111,14 @@ class PointSky:
         conjugate = steering.conj()
         weighted = conjugate * squared_modulus(gain).astype(gain.dtype)[:, None, :]
         responses = conjugate * gain.conj()[:, None, :]
-        model_beams, data_beams = np.zeros_like(steering), np.zeros_like(steering)
-        count = max(1, _CACHED_ENTRIES // data.matrix[0].size)
-        for rows in (slice(start, start + count) for start in range(0, len(gain), count)):
-            if not gain[rows].any():
-                continue
-            _prefetch(data.matrix[rows])
-            np.matmul(responses[rows], data.matrix[rows], out=data_beams[rows])
-            if data.weight is not None:  # Weights break the low rank.
-                model = self.points.covariance(rows, power[rows])
-                model *= data.weight[rows]
-                np.matmul(weighted[rows], model, out=model_beams[rows])
+        data_beams = kernels.multiply(data.half, data.weight, responses)
         if data.weight is None:
-            gram = weighted @ steering.mT
-            np.matmul(gram * power[:, None, :], conjugate, out=model_beams)
+            model_beams = (weighted @ steering.mT * power[:, None, :]) @ conjugate
             weighted *= power.sum(axis=1)[:, None, None]
             model_beams -= weighted  # The diagonal holds the noise, so it is left out.
+        else:  # Weights break the low rank.
+            model = np.zeros_like(data.half)
+            kernels.add_points(model, steering, power)
+            model_beams = kernels.multiply(model, data.weight, weighted)
         beams = Beams(self.points, power, gain, data_beams, model_beams, data.weight)
         return PointPass(beams, Energies(self._data.row_energy, self._data.row_entries))
-
-
-def _prefetch(matrix: Array) -> None:
-    """Read in order, which is faster from main memory than the strides of a matrix product."""
-    parts = matrix.view(matrix.real.dtype).ravel()
-    np.dot(parts, parts)

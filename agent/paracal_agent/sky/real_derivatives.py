@@ -2,61 +2,62 @@
 
 import numpy as np
 
-from paracal_agent.sky.baseline_sample import BaselineSample
-from paracal_agent.sky.derivatives import Beams, PointDerivatives, inner_products, on_baselines
+from paracal_agent.baselines import Baselines
+from paracal_agent.kernels import kernels
+from paracal_agent.kernels.halves import Scene
+from paracal_agent.sky.derivatives import SourceDerivatives, inner_products
+from paracal_agent.sky.model import Points
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import N_PARAMETERS, N_TEMPLATES, template_rates
 
 
-class RealDerivatives(PointDerivatives):
+class RealDerivatives(SourceDerivatives):
     def __init__(
-        self, beams: Beams, parameters: Array, sample: BaselineSample, templates: Array | None
+        self,
+        points: Points,
+        gain: Array,
+        parameters: Array,
+        sampled_baselines: int,
+        scene: Scene,
+        baselines: Baselines,
+        templates: Array | None,
     ) -> None:
-        """`templates` is (row, template, antenna, antenna), or None for a sky without a map."""
-        self._sample, self._templates = sample, templates
-        super().__init__(beams, parameters, 0)
+        """`templates` are (row, template, ...) halves, or None for a sky without a map."""
+        self._scene, self._baselines, self._templates = scene, baselines, templates
+        super().__init__(points, gain, parameters, sampled_baselines)
 
     def _chain_rule(self, parameters: Array) -> tuple[Array, Array, Array]:
         local, parameter, rates = super()._chain_rule(parameters)
-        points = self._beams.points
+        points = self._points
         if points.nominal.diffuse is None:
             return local, parameter, rates
         source, column = np.divmod(parameters, N_PARAMETERS)
         own = np.flatnonzero(source == points.nominal.diffuse.source)
         by_template = template_rates(points.nominal, points.sources)[:, column[own]]
-        first = 3 * len(points.apparent.owner)
+        templates = 3 * len(points.apparent.owner) + np.arange(N_TEMPLATES)
         return (
-            np.r_[local, np.tile(first + np.arange(N_TEMPLATES), len(own))],
-            np.r_[parameter, np.repeat(own, N_TEMPLATES)],
+            np.concatenate([local, *[templates] * len(own)]),
+            np.concatenate([parameter, np.repeat(own, N_TEMPLATES)]),
             np.hstack([rates, by_template.reshape(len(rates), -1)]),
         )
 
     def _local_score(self) -> Array:
-        beams, of_points = self._beams, super()._local_score()
-        if self._templates is None:
-            return of_points
-        assert beams.weighted_data is not None and beams.weighted_model is not None
-        outer = beams.gain[:, :, None] * beams.gain.conj()[:, None, :]
-        residual = beams.weighted_data - outer * beams.weighted_model
-        residual *= outer.conj()
-        real, rows = beams.power.dtype, len(residual)
-        templates = self._templates.view(real).reshape(rows, N_TEMPLATES, -1)
-        return np.hstack(
-            [of_points, (templates @ residual.view(real).reshape(rows, -1, 1))[..., 0]]
-        )
+        residual, _, of_templates = kernels.leftover(self._scene, self._gain, self._templates)
+        responses = self._points.steering * self._gain[:, None, :]
+        seen = kernels.multiply(residual, None, responses.conj())
+        return np.hstack([self._point_scores(seen * responses), of_templates])
 
     def _local_information(self, rows: Array) -> Array:
-        beams, sample = self._beams, self._sample
-        if not len(rows):
-            size = 3 * beams.power.shape[1] + N_TEMPLATES * (self._templates is not None)
-            return np.zeros((0, size, size))
-        assert beams.weight is not None
-        root = np.sqrt(sample.of(beams.weight)[rows] * sample.stands_for)
-        responses, phase_rates = self._responses(rows)
-        columns = on_baselines(
-            responses, phase_rates, beams.power[rows], sample.first, sample.second, root
-        )
-        if self._templates is not None:
-            seen = (root * sample.fringes(beams.gain[rows]))[:, None]
-            columns = np.concatenate([columns, sample.of(self._templates)[rows] * seen], axis=1)
-        return inner_products(columns)
+        scene, baselines = self._scene, self._baselines
+        thinning = max(len(baselines.sample().places) // max(self._sampled_baselines, 1), 1)
+        sample = baselines.sample(thinning if self._sampled_baselines else 1)
+        weight = scene.by_range[rows, :-1] * sample.stands_for
+        weight = weight.astype(scene.data.dtype).take(scene.range_of.take(sample.places), axis=1)
+        if scene.weight is not None:
+            weight *= scene.weight[rows].reshape(len(rows), -1).take(sample.places, axis=1)
+        templates = None if self._templates is None else self._templates[rows]
+        return inner_products(self._columns(rows, sample.places, np.sqrt(weight), templates))
+
+    @property
+    def _n_local(self) -> int:
+        return super()._n_local + N_TEMPLATES * (self._templates is not None)

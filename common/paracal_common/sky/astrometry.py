@@ -34,9 +34,9 @@ def _to_horizon(site: Site, time_unix_s: Array) -> Array:
     return np.asarray(local_axes(site) @ erfa.rz(angle, np.eye(3)))
 
 
-def sky_rotation(site: Site, from_unix_s: float, to_unix_s: Array) -> Array:
+def sky_rotation(site: Site, from_unix_s: Array | float, to_unix_s: Array) -> Array:
     """(time, 3, 3): carries a fixed source's east-north-up direction from one time to others."""
-    return np.asarray(_to_horizon(site, to_unix_s) @ _to_horizon(site, np.array(from_unix_s)).T)
+    return np.asarray(_to_horizon(site, to_unix_s) @ _to_horizon(site, np.array(from_unix_s)).mT)
 
 
 def apparent_enu(j2000: Array, sun: Array, site: Site, time_unix_s: Array) -> Array:

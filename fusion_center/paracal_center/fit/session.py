@@ -112,7 +112,9 @@ class Session:
         gaps = self.opened.invalid_entries[self.used].sum() / (
             self.n_rows * self.band.n_antennas**2
         )
-        baselines *= bool(self.band.min_baseline_m.any() or gaps > _FEW_GAPS)
+        baselines *= bool(
+            self.band.min_baseline_m.any() or gaps > _FEW_GAPS or not self.band.policy.exact
+        )
         self.ask_each(
             [
                 ExcludeRequest(packed[rows], ~self.used[rows], weight[rows], baselines)

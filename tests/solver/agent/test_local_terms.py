@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from solver.toy_station import complex_normal
 
+from paracal_agent.baselines import Baselines
 from paracal_agent.covariances import Covariances
 from paracal_agent.dictionary import beam_correlations, gridded_image
 from paracal_agent.gain_steps import local_gain
+from paracal_agent.kernels.halves import unpack
 from paracal_agent.resources import Resources
-from paracal_agent.sky.baseline_sample import sample_baselines
 from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.model import Geometry
 from paracal_agent.sky.points import PointSky
@@ -47,7 +48,6 @@ def case(request):
     raw = Visibilities(
         matrix.copy(), None if data_kind == "whole" else weight, np.ones((2, ANTENNAS))
     )
-    data = Covariances(lambda: raw, lambda: None, np.full(2, 1e4), np.complex128, Resources(1))
     nominal = NominalSky(
         owner=np.array([0, 1, 1, 2]),
         direction_lm=rng.uniform(-0.5, 0.5, (2, 4, 2)),
@@ -59,12 +59,15 @@ def case(request):
     parameters = rng.uniform(-0.1, 0.1, (4, N_PARAMETERS))
     parameters[:, 0] += 1
     enu = rng.normal(size=(ANTENNAS, 3)) * [10, 10, 0.3]
+    baselines = Baselines(enu)
+    data = Covariances(
+        lambda: [raw], np.full(2, 1e4), baselines.length_m, np.zeros(2), np.float64, Resources(1)
+    )
     geometry, templates = Geometry(nominal, WAVENUMBERS, enu), None
     sky = PointSky(geometry, data)
     if kind == "real":
-        sample = sample_baselines(np.linalg.norm(enu[:, None] - enu, axis=-1))
         galaxy = Galaxy(DIFFUSE, builtin_map, (0, 0), FREQUENCY_HZ, Resources(1))
-        sky = RealSky(geometry, data, sample, galaxy, Resources(1))
+        sky = RealSky(geometry, data, baselines, galaxy, Resources(1))
         element, each = Element("lba", (45.0, 135.0)), np.tile(np.eye(3), (2, 1, 1))
         templates = diffuse_visibilities(
             builtin_map(),
@@ -75,11 +78,12 @@ def case(request):
             FREQUENCY_HZ,
             DIFFUSE.time_unix_s,
             each,
-        ).astype(complex)
+        )
+        templates = np.array([unpack(one) for one in templates], complex)
     gain = 1 + 0.3 * complex_normal(rng, 2, ANTENNAS)
     sky.set_sources(Sources(parameters, reference=0), gain)
     if kind == "real":
-        by_length = sky.weighted_data(slice(None)).weight
+        by_length = sky.weights(np.arange(2))
         assert np.array_equal(by_length > 0, weight > 0) and np.ptp(by_length[by_length > 0]) > 0.5
         weight = by_length
     observed = matrix * np.sqrt(weight)
