@@ -1,12 +1,11 @@
 """An agent's side of the gain estimation (Algorithms 1.2 and 1.2.2), for one block."""
 
-from functools import partial
-
 import numpy as np
 
 from paracal_agent.block import Block
+from paracal_agent.kernels import kernels
 from paracal_agent.sky.interferers import MOST_INTERFERERS
-from paracal_agent.sky.relaxation import relax
+from paracal_agent.sky.real import RealSky
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, SmoothGains
 from paracal_common.model.noise import INTERFERER_PRICE
@@ -23,6 +22,12 @@ _MOST_SKY_POWER = 4.0
 _COLD_DAMPING = 0.02
 # After this many steps, gains, weights and interferers fit well enough to compare two starts.
 _SETTLING_STEPS = 2
+# Free gains on a real sky take this many more updates in a round. Mixing those assumes that they
+# are linear, which holds up to this relative size.
+_MORE_UPDATES = 5
+_LINEAR = 0.1
+# A row rests once an update is this share of its first one, or of its gains' errors.
+_ENOUGH = 0.05
 
 
 def local_gain(
@@ -88,7 +93,12 @@ def _power_iteration(block: Block, iterations: int) -> None:
         ratio(1.0, block.nominal.power.sum(axis=1, keepdims=True)) ** 0.5,
     )
     seed = np.arange(scale.shape[1]) == block.data.row_energy.argmax(axis=1, keepdims=True)
-    whitened = block.sky.take_pass(seed * size).numerator().astype(np.complex128)
+    if isinstance(block.sky, RealSky):  # Each row takes its steps while it is in the cache.
+        fused, _ = block.sky.fused()
+        whitened, iterations = kernels.rank_one(fused, seed, 1, iterations - 1, _COLD_DAMPING)[0], 1
+    else:
+        whitened = block.sky.take_pass(seed * size).numerator()
+    whitened = whitened.astype(np.complex128)
     rms = np.sqrt(squared_modulus(whitened).mean(axis=1, keepdims=True))
     block.set_gain(ratio(whitened * size, scale * rms))
     for _ in range(iterations):
@@ -108,14 +118,14 @@ def turn_from(block: Block, direction: Array, interferers: bool) -> None:
     block.set_gain(block.gain * phasors(np.outer(points.wavenumbers, path_m)))
 
 
-def _updated(block: Block, gain: Array) -> Array:
-    scale = block.data.scale
-    whitened = gain * scale
-    data_pass = block.sky.take_pass(whitened)
-    numerator, denominator = data_pass.numerator(), data_pass.denominator()
-    # Every antenna corrects a common scale error in full, which would only reverse it.
-    best = ratio(np.vecdot(whitened, numerator).real, np.vecdot(denominator, abs(whitened) ** 2))
-    return ratio(numerator, denominator * scale * np.sqrt(np.maximum(best, 0))[:, None])
+def _relaxed(block: Block, sky: RealSky, old: Array, new: Array, weight: Array) -> Array:
+    """The Galaxy ties each antenna mostly to its neighbours, so one update is slow to settle errors
+    that are smooth across the station."""
+    scale, size = block.data.scale, np.vecdot(weight, squared_modulus(new - old))
+    least = _ENOUGH**2 * np.maximum(size, np.count_nonzero(weight, axis=1))
+    least[~(size < _LINEAR**2 * np.vecdot(weight, squared_modulus(new)))] = np.inf
+    whitened = old * scale, new * scale, ratio(weight, scale**2)
+    return ratio(kernels.relax(sky.fused()[0], *whitened, least, _MORE_UPDATES), scale)
 
 
 def free_step(block: Block) -> GainStepResponse:
@@ -123,8 +133,8 @@ def free_step(block: Block) -> GainStepResponse:
     evaluation = block.evaluation
     old, new = block.gain, _possible(block, ratio(evaluation.weighted_gain, evaluation.weight))
     weight = evaluation.weight * block.used[:, None]
-    if not block.nominal.exact:  # There a pass costs little beside making the model.
-        new = _possible(block, relax(partial(_updated, block), old, new, weight))
+    if isinstance(block.sky, RealSky):  # There a pass costs little beside making the model.
+        new = _possible(block, _relaxed(block, block.sky, old, new, weight))
     block.set_free_gain(new)
     return GainStepResponse(
         gradient=None,

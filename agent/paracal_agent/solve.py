@@ -38,7 +38,7 @@ Result = TypeVar("Result")
 _MOST_ENTRIES = 2**23
 _MOST_STREAMED_ENTRIES = 2**21
 _MOST_SUBBANDS = 128
-_LEAST_ENTRIES = 2**17
+_LEAST_ENTRIES = 2**19
 # An exact image holds a steering vector for each pixel.
 _MOST_PIXELS = 2**16
 # Bounds on correlations go in steps of this share of the level that matters.

@@ -39,6 +39,8 @@ _SMALLEST_REACH = 6.0
 _CACHE_BYTES = 128 * 2**20
 # An array's plane is fitted to this many baselines of each antenna.
 _PLANE_PARTNERS = 16
+# Up to this tilt, in radians, the longest baselines stay within what the series in w covers.
+_LARGEST_TILT = 0.02
 
 
 def diffuse_visibilities(
@@ -50,25 +52,32 @@ def diffuse_visibilities(
     frequency_hz: Array,
     time_unix_s: Array,
     mixtures: Array,
+    frame: Array | None = None,
 ) -> Array:
     """(subband, template, ...) float32 halves, in Jy at 408 MHz.
 
     Entry (i, j) is the sum over the map's pixels of flux × response × mixture ×
     exp(+2πj f (r_i - r_j)·s / c), to 1-2%. The mixture is the real (subband, template, 3)
     `mixtures` times (1, u², v²), with the `dipole_cosines` of the first hand. Positions and times
-    must be finite. Baselines that are longer than the map resolves fade to zero.
+    must be finite. Baselines that are longer than the map resolves fade to zero. Cross-hands have
+    no corrections of the beam. A (3, 3) `frame`, a turn times a scale, is applied to the positions.
     """
     (rows, templates, _), antennas = mixtures.shape, len(antenna_enu_m)
-    baselines = _baselines(np.asarray(antenna_enu_m, float).tobytes())
+    baselines, frame = _framed(antenna_enu_m, np.eye(3) if frame is None else frame)
     halves = empty_half((rows, templates, antennas), np.float32)
     per_metre = frequency_hz / SPEED_OF_LIGHT
-    resolved = np.searchsorted(baselines.rising_m, _LONGEST_WAVELENGTHS / per_metre)
-    reach = np.array(list(map(_reach, baselines.rising_m[resolved - 1] * per_metre)))
+    rising_m = baselines.rising_m * np.linalg.norm(frame[0])
+    resolved = np.searchsorted(rising_m, _LONGEST_WAVELENGTHS / per_metre)
+    reach = np.array(list(map(_reach, rising_m[resolved - 1] * per_metre)))
     step_s = _TIME_NODE_S * np.where(reach > _COSTLY_REACH, 2, 1)
     node_s = np.rint(time_unix_s / step_s) * step_s
     axes = np.array(baselines.axes)
-    turns = axes @ sky_rotation(site, time_unix_s, node_s) @ axes.T * per_metre[:, None, None]
+    turns = (
+        axes @ sky_rotation(site, time_unix_s, node_s) @ frame @ axes.T * per_metre[:, None, None]
+    )
     nodes_hz, shares = _frequency_nodes(element, frequency_hz)
+    if hands[0] != hands[1]:  # They are asked of a few scattered subbands, which share no nodes.
+        nodes_hz, shares, mixtures = frequency_hz[:, None], np.ones((rows, 1)), mixtures[..., :1]
     mixtures = (shares[:, None, :, None] * mixtures[:, :, None, :]).reshape(rows, templates, -1)
     keys = zip(node_s.tolist(), reach.tolist(), nodes_hz.tolist(), strict=True)
     run = slice(0, 0)
@@ -79,6 +88,15 @@ def diffuse_visibilities(
         ]
         _sum_series(views, mixtures[run], baselines.uvw_m, turns[run], halves[run])
     return halves
+
+
+def _framed(antenna_enu_m: Array, frame: Array) -> tuple["_Baselines", Array]:
+    """An array that is barely tilted keeps its plane, and so its tables."""
+    baselines = _baselines(np.asarray(antenna_enu_m, float).tobytes())
+    axes = np.array(baselines.axes)
+    if np.linalg.norm(axes[2] @ frame @ axes[:2].T) < _LARGEST_TILT:
+        return baselines, frame
+    return _baselines((antenna_enu_m.astype(float) @ frame.T).tobytes()), np.eye(3)
 
 
 def _reach(longest: float) -> float:

@@ -6,7 +6,7 @@ series, exp(2πj w n) = Σ c_p(w) P_p(n), in orthogonal polynomials P_p. Each ta
 side by side, because one fetch brings both.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from math import ceil
 from typing import NamedTuple
 
@@ -69,19 +69,20 @@ def build_table(view: View, pair: int) -> Array:
     """(basis, cell, 2) complex64: terms 2 `pair` and 2 `pair` + 1 of the series."""
     import finufft
 
-    enu, flux_jy = _above_horizon(view)
+    enu, flux_jy = _above_horizon(view.sky_map, view.reach, view.site, view.time_unix_s)
     lmn = np.array(view.axes, np.float32) @ enu.T
     phase_per_cell = np.float32(2 * np.pi / _CELLS_PER_WAVELENGTH) * lmn[:2]
     seen = flux_jy * response(view.element, view.hands, enu, view.frequency_hz)
     seen /= _kernel_transform(phase_per_cell[0]) * _kernel_transform(phase_per_cell[1])
-    along, across = dipole_cosines(view.element, view.hands[0], enu)
     # The two terms are real, so one complex transform carries both.
-    strengths = np.empty((N_BASIS, len(seen)), np.complex64)
+    strengths = np.empty((N_BASIS if view.hands[0] == view.hands[1] else 1, len(seen)), "c8")
     terms = _polynomials(lmn[2], 2 * pair + 2)
     strengths[0].real, strengths[0].imag = seen * terms[-2], seen * terms[-1]
-    strengths[1], strengths[2] = strengths[0] * along**2, strengths[0] * across**2
+    cosines = dipole_cosines(view.element, view.hands[0], enu)
+    for correction, cosine in zip(strengths[1:], cosines, strict=False):
+        np.multiply(strengths[0], cosine**2, out=correction)
     half, below = _extent(view.reach)
-    both = np.zeros((N_BASIS, 2 * half + 1, 2 * half + 1), np.complex64)
+    both = np.zeros((len(strengths), 2 * half + 1, 2 * half + 1), np.complex64)
     if len(seen):
         finufft.nufft2d1(
             phase_per_cell[1],
@@ -97,15 +98,18 @@ def build_table(view: View, pair: int) -> Array:
     direct, mirrored = both[:, rows], both[:, ::-1, ::-1][:, rows].conj()
     table = np.empty((*direct.shape, 2), np.complex64)
     table[..., 0], table[..., 1] = (direct + mirrored) * 0.5, (direct - mirrored) * -0.5j
-    return table.reshape(N_BASIS, -1, 2)
+    return table.reshape(len(table), -1, 2)
 
 
-def _above_horizon(view: View) -> tuple[Array, Array]:
+@lru_cache(maxsize=16)
+def _above_horizon(
+    sky_map: SkyMap, reach: float, site: Site, time_unix_s: float
+) -> tuple[Array, Array]:
     """The (pixel, 3) directions and (pixel,) fluxes of the sky that is up."""
-    sky_map = coarsened(view.sky_map, view.reach)
+    sky_map = coarsened(sky_map, reach)
     # Six directions give the rotation and the aberration, which then serve for all pixels.
     probes = np.vstack([np.eye(3), -np.eye(3)])
-    placed = apparent_enu(probes, np.zeros(6, bool), view.site, np.array([view.time_unix_s]))[0]
+    placed = apparent_enu(probes, np.zeros(6, bool), site, np.array([time_unix_s]))[0]
     rotation, velocity = (placed[:3] - placed[3:]) / 2, placed.sum(axis=0) / 4
     enu = rotation.T.astype(np.float32) @ sky_map.j2000.T.astype(np.float32, copy=False)
     up = np.flatnonzero(enu[2] > 0)

@@ -70,14 +70,16 @@ CASES = {
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_templates_match_the_sum_over_pixels_at_every_length(case):
     found, expected = three_templates(builtin_map(), *case), brute_force(builtin_map(), *case)
+    expected = expected[: 3 if case[1][0] == case[1][1] else 1]
+    found = found[: len(expected)]
     length = lengths(case[3])
     for chosen in np.array_split(np.argsort(length.ravel())[24:], [56, 176, 376]):
         error, signal = (
-            np.linalg.norm(x.reshape(3, -1)[:, chosen], axis=1)
+            np.linalg.norm(x.reshape(len(x), -1)[:, chosen], axis=1)
             for x in (found - expected, expected)
         )
         # The beam's corrections are brightest low in the sky, where they are least exact.
-        assert np.all(error < [0.02, 0.035, 0.035] * signal)
+        assert np.all(error < [0.02, 0.035, 0.035][: len(signal)] * signal)
 
 
 @pytest.mark.parametrize(
@@ -88,6 +90,16 @@ def test_numpy_alone_gives_the_same_templates(monkeypatch, name):
     monkeypatch.setattr(templates, "kernels", portable)
     expected = three_templates(builtin_map(), *CASES[name])
     assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("seconds", "scale"), [(0, -1), (200, 1.03), (3600, 1)])
+def test_a_frame_acts_as_if_the_antennas_stood_elsewhere(seconds, scale):
+    frame, enu_m = scale * sky_rotation(LATVIA, 0.0, np.array(seconds)), array(65, 0.03)
+    setting, moment = (builtin_map(), LBA, (0, 0), LATVIA), np.array([[75e6], [GALAXY_UP]])
+    found = unpack(diffuse_visibilities(*setting, enu_m, *moment, np.eye(3)[None], frame)[0])
+    expected = brute_force(*setting, enu_m @ frame.T, *moment[:, 0])
+    long = lengths(enu_m) > 20
+    assert np.linalg.norm((found - expected)[0, long]) < 0.02 * np.linalg.norm(expected[0, long])
 
 
 def test_a_subband_does_not_depend_on_its_companions_or_on_the_cache(monkeypatch):

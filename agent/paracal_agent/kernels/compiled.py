@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from paracal_agent.kernels.halves import Moments, Scene, Series, empty_half, width
+from paracal_agent.kernels.halves import MIXING_RIDGE, Moments, Scene, Series, empty_half, width
 from paracal_agent.kernels.library import library_path
 from paracal_common.arrays import Array
 
@@ -73,13 +73,24 @@ def gain_sums(fused: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def rank_one(
-    planes: Array, start: Array, plain_steps: int, weighted_steps: int
+    planes: Array, start: Array, plain_steps: int, weighted_steps: int, damping: float = 0.0
 ) -> tuple[Array, Array, Array]:
     shape, real = _written(planes, 3), planes.dtype
     vector = _as(start, _COMPLEX[real], *shape).copy()
     toward, curvature = np.empty_like(vector), np.empty(shape, real)
-    _call("rank_one", real, *shape, plain_steps, weighted_steps, planes, vector, toward, curvature)
+    steps = plain_steps, weighted_steps, float(damping)
+    _call("rank_one", real, *shape, *steps, planes, vector, toward, curvature)
     return vector, toward, curvature
+
+
+def relax(
+    fused: Array, start: Array, first: Array, weight: Array, least: Array, steps: int
+) -> Array:
+    shape = _written(fused, 3)
+    start, gain = _as(start, complex, *shape), _as(first, complex, *shape).copy()
+    limits = _as(weight, float, *shape), _as(least, float, len(fused)), max(steps, 0), MIXING_RIDGE
+    _call("relax", fused.dtype, *shape, fused, start, gain, *limits)
+    return gain
 
 
 def leftover(scene: Scene, gain: Array, templates: Array | None) -> tuple[Array, Array, Array]:
@@ -96,7 +107,7 @@ def leftover(scene: Scene, gain: Array, templates: Array | None) -> tuple[Array,
 def moments(scene: Scene, gain: Array, places: Array) -> Moments:
     shape, real = _written(scene.data, 2), scene.data.dtype
     first, step = _antennas_and_steps(places, shape[1])
-    gain, sums = _as(gain, _COMPLEX[real], *shape), np.zeros((*scene.by_range.shape, 8))
+    gain, sums = _as(gain, _COMPLEX[real], *shape), np.empty((*scene.by_range.shape, 8))
     _call("moments", real, _scene(scene), gain, len(first), first, step, sums)
     return Moments(sums[..., 0], sums[..., 1], sums[..., _GRAM])
 
@@ -169,7 +180,7 @@ class _Series(ctypes.Structure):
 def _scene(scene: Scene) -> _Scene:
     data, ranges = scene.data, scene.by_range.shape[1]
     (rows, antennas), real = _written(data, 2), data.dtype
-    if scene.range_of.max() >= ranges:
+    if not scene.range_of.max() < ranges <= 256:
         raise ValueError("a range of lengths has no weight")
     arrays = (
         data,
@@ -230,4 +241,6 @@ def _to_c(value: Any) -> Any:
         return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, ctypes.Structure):
         return ctypes.byref(value)
+    if isinstance(value, float):
+        return ctypes.c_double(value)
     return None if value is None else ctypes.c_long(value)

@@ -16,6 +16,8 @@ from numpy.typing import DTypeLike
 
 from paracal_common.arrays import Array
 
+MIXING_RIDGE = 1e-6
+"""It keeps `relax` from mixing updates that are nearly the same with huge weights."""
 _LANES = 16
 _LINE_BYTES = 64
 

@@ -337,8 +337,8 @@ KERNEL gain_sums(long rows, long antennas, const real *fused, const real *gain, 
     return 0;
 }
 
-KERNEL rank_one(long rows, long antennas, long plain_steps, long weighted_steps, const real *planes,
-                real *vector, real *toward, real *curvature) {
+KERNEL rank_one(long rows, long antennas, long plain_steps, long weighted_steps, double damping,
+                const real *planes, real *vector, real *toward, real *curvature) {
     Ring ring = ring_of(antennas);
     real *work = working_memory(ring, 5);
     if (!work) return 1;
@@ -350,14 +350,80 @@ KERNEL rank_one(long rows, long antennas, long plain_steps, long weighted_steps,
             EACH(at, 2 * antennas) vector[at] *= factor;
             row_sums(ring, planes + 3 * row * antennas * ring.width, vector, toward, curvature, work);
             if (step >= plain_steps + weighted_steps) break;
+            real added = 0;
+            EACH(i, antennas) added += curvature[i] * (real)(damping / antennas);
             EACH(i, antennas) {
-                real by = step < plain_steps ? 1 : curvature[i] > 0 ? 1 / curvature[i] : 0;
+                real damped = curvature[i] + added;
+                real by = step < plain_steps ? 1 : damped > 0 ? 1 / damped : 0;
                 vector[2 * i] = toward[2 * i] * by, vector[2 * i + 1] = toward[2 * i + 1] * by;
             }
         }
         vector += 2 * antennas, toward += 2 * antennas, curvature += antennas;
     }
     free(work);
+    return 0;
+}
+
+/* The shares, which add up to 1, of `count` moves whose mean is shortest. */
+HELPER void mix(long count, long stride, const double *gram, double ridge, double *share) {
+    double matrix[count][count], trace = 0, total = 0;
+    EACH(a, count) trace += gram[a * stride + a];
+    EACH(a, count) {
+        EACH(b, a + 1) matrix[a][b] = matrix[b][a] = gram[a * stride + b] / trace + ridge * (a == b);
+        share[a] = 1;
+    }
+    EACH(a, count) EACH(b, count) if (b != a) {
+        double factor = matrix[b][a] / matrix[a][a];
+        EACH(c, count) matrix[b][c] -= factor * matrix[a][c];
+        share[b] -= factor * share[a];
+    }
+    EACH(a, count) total += share[a] /= matrix[a][a];
+    EACH(a, count) share[a] /= total;
+}
+
+KERNEL relax(long rows, long antennas, const real *fused, const double *start, double *gain,
+             const double *weight, const double *least, long steps, double ridge) {
+    Ring ring = ring_of(antennas);
+    long most = steps + 1, size = 2 * antennas;
+    real *work = working_memory(ring, 10);
+    double *results = malloc(most * (2 * size + most + 1) * sizeof(double));
+    if (!work || !results) return free(work), free(results), 1;
+    real *given = work + 5 * ring.span, *toward = given + size, *curvature = toward + size;
+    double *moves = results + most * size, *gram = moves + most * size, *share = gram + most * most;
+    for (long row = 0; row < rows; row++, start += size, gain += size, weight += antennas) {
+        memcpy(results, gain, size * sizeof(double));
+        for (long step = 0;; step++) {
+            const double *from = step ? gain : start, *result = results + step * size;
+            EACH(i, antennas) EACH(part, 2)
+                moves[step * size + 2 * i + part] =
+                    __builtin_sqrt(weight[i]) * (result[2 * i + part] - from[2 * i + part]);
+            EACH(other, step + 1) {
+                double sum = 0;
+                EACH(at, size) sum += moves[step * size + at] * moves[other * size + at];
+                gram[step * most + other] = sum;
+            }
+            if (step) {
+                mix(step + 1, most, gram, ridge, share);
+                memset(gain, 0, size * sizeof(double));
+                EACH(other, step + 1) EACH(at, size) gain[at] += share[other] * results[other * size + at];
+            }
+            if (step == steps || !(gram[step * most + step] > least[row])) break;
+
+            double overlap = 0, energy = 0, *next = results + (step + 1) * size;
+            EACH(at, size) given[at] = gain[at];
+            row_sums(ring, fused + 3 * row * antennas * ring.width, given, toward, curvature, work);
+            EACH(i, antennas) EACH(part, 2) {
+                overlap += gain[2 * i + part] * toward[2 * i + part];
+                energy += gain[2 * i + part] * gain[2 * i + part] * curvature[i];
+            }
+            double scale = overlap > 0 && energy > 0 ? __builtin_sqrt(energy / overlap) : 0;
+            EACH(i, antennas) {
+                double by = curvature[i] > 0 ? scale / curvature[i] : 0;
+                next[2 * i] = toward[2 * i] * by, next[2 * i + 1] = toward[2 * i + 1] * by;
+            }
+        }
+    }
+    free(work), free(results);
     return 0;
 }
 
@@ -402,47 +468,86 @@ KERNEL leftover(const Scene *scene, const real *gain, long n_templates, const re
     return 0;
 }
 
-/* Sum u_i conj(u_j) over some interleaved vectors. */
-HELPER void fringe(const real *vectors, long count, long antennas, long i, long j, double *out) {
-    real re = 0, im = 0;
-    for (long k = 0; k < count; k++, vectors += 2 * antennas) {
-        re += vectors[2 * i] * vectors[2 * j] + vectors[2 * i + 1] * vectors[2 * j + 1];
-        im += vectors[2 * i + 1] * vectors[2 * j] - vectors[2 * i] * vectors[2 * j + 1];
-    }
-    out[0] = re, out[1] = im;
+HELPER long partner_of(long i, long step, long antennas) {
+    long j = i + 1 + step;
+    while (j >= antennas) j -= antennas;
+    return j;
 }
 
-/* `sums` is (row, range, 8): the count, the data's energy, and the upper triangle of the Gram. */
+/* Add u_i conj(u_j), for each of some interleaved vectors, to the planes of a sample. */
+HELPER void add_fringes(const real *vectors, long count, long antennas, long samples,
+                        const int32_t *first, const int32_t *second, real *restrict planes) {
+    for (long k = 0; k < count; k++, vectors += 2 * antennas) EACH(at, samples) {
+        const real *a = vectors + 2 * first[at], *b = vectors + 2 * second[at];
+        planes[at] += a[0] * b[0] + a[1] * b[1];
+        planes[samples + at] += a[1] * b[0] - a[0] * b[1];
+    }
+}
+
+/* `sums` is (row, range, 8): the count, the data's energy, and the upper triangle of the Gram.
+ * Samples are fetched in the order of memory, and put down in the order of their ranges. */
 KERNEL moments(const Scene *scene, const real *gain, long samples, const int32_t *first,
                const int32_t *step, double *sums) {
-    long n = scene->antennas, width = ring_of(n).width;
-    EACH(row, scene->rows) EACH(sample, samples) {
-        long i = first[sample], s = step[sample], j = i + 1 + s, at = (row * n + i) * width;
-        while (j >= n) j -= n;
-        double weight = scene->live[row * n + i] * scene->live[row * n + j];
-        if (scene->weight) weight *= scene->weight[at + s];
-        double both[2], flaring[2], foreign[2];
-        fringe(gain + 2 * row * n, 1, n, i, j, both);
-        fringe(scene->flaring + 2 * row * scene->n_flaring * n, scene->n_flaring, n, i, j, flaring);
-        fringe(scene->foreign + 2 * row * scene->n_foreign * n, scene->n_foreign, n, i, j, foreign);
-        double sky_re = scene->steady[2 * at + s], sky_im = scene->steady[2 * at + width + s];
-        double whole_re = scene->data[2 * at + s], whole_im = scene->data[2 * at + width + s];
-        double re = whole_re - foreign[0], im = whole_im - foreign[1];
-        /* The gains are moved from the sky onto the data. */
-        double undone_re = weight * (re * both[0] + im * both[1]);
-        double undone_im = weight * (im * both[0] - re * both[1]);
-        double power = weight * (both[0] * both[0] + both[1] * both[1]);
-        double *to = sums + 8 * (row * scene->ranges + scene->range_of[i * width + s]);
-        to[0] += weight > 0;
-        to[1] += weight * (whole_re * whole_re + whole_im * whole_im);
-        to[2] += power * (sky_re * sky_re + sky_im * sky_im);
-        to[4] += sky_re * undone_re + sky_im * undone_im;
-        to[7] += weight * (re * re + im * im);
-        if (!scene->n_flaring) continue;
-        to[3] += power * (sky_re * flaring[0] + sky_im * flaring[1]);
-        to[5] += power * (flaring[0] * flaring[0] + flaring[1] * flaring[1]);
-        to[6] += flaring[0] * undone_re + flaring[1] * undone_im;
+    long n = scene->antennas, width = ring_of(n).width, ends[257] = {0};
+    int32_t *slot = malloc((3 * samples + 1) * sizeof(int32_t)), *one = slot + samples;
+    real *weight = malloc((11 * samples + 1) * sizeof(real));
+    if (!slot || !weight) return free(slot), free(weight), 1;
+    int32_t *other = one + samples;
+    real *whole = weight + samples, *sky = whole + 2 * samples, *both = sky + 2 * samples;
+    real *flaring = both + 2 * samples, *foreign = flaring + 2 * samples;
+    EACH(at, samples) ends[scene->range_of[first[at] * width + step[at]] + 1]++;
+    EACH(range, 256) ends[range + 1] += ends[range];
+    EACH(at, samples) {
+        slot[at] = ends[scene->range_of[first[at] * width + step[at]]]++;
+        one[slot[at]] = first[at], other[slot[at]] = partner_of(first[at], step[at], n);
     }
+    clear(flaring, 4 * samples);
+    EACH(row, scene->rows) {
+        const real *live = scene->live + row * n, *own = gain + 2 * row * n;
+        const real *data = scene->data + 2 * row * n * width;
+        const real *steady = scene->steady + 2 * row * n * width;
+        EACH(at, samples) {
+            long i = first[at], place = 2 * i * width + step[at], to = slot[at], j = other[to];
+            long ahead = 2 * width * (i + 8) + step[at];
+            EACH(part, 2) {
+                __builtin_prefetch(data + ahead + part * width);
+                __builtin_prefetch(steady + ahead + part * width);
+                whole[part * samples + to] = data[place + part * width];
+                sky[part * samples + to] = steady[place + part * width];
+            }
+            both[to] = own[2 * i] * own[2 * j] + own[2 * i + 1] * own[2 * j + 1];
+            both[samples + to] = own[2 * i + 1] * own[2 * j] - own[2 * i] * own[2 * j + 1];
+            weight[to] = live[i] * live[j];
+            if (scene->weight) weight[to] *= scene->weight[(row * n + i) * width + step[at]];
+        }
+        if (scene->n_flaring + scene->n_foreign) clear(flaring, 4 * samples);
+        add_fringes(scene->flaring + 2 * row * scene->n_flaring * n, scene->n_flaring, n, samples,
+                    one, other, flaring);
+        add_fringes(scene->foreign + 2 * row * scene->n_foreign * n, scene->n_foreign, n, samples,
+                    one, other, foreign);
+        for (long range = 0; range < scene->ranges; range++, sums += 8) {
+            double to[8] = {0};
+            for (long at = range ? ends[range - 1] : 0; at < ends[range]; at++) {
+                long im = samples + at;
+                double w = weight[at], re_d = whole[at] - foreign[at], im_d = whole[im] - foreign[im];
+                double re_s = sky[at], im_s = sky[im], re_f = flaring[at], im_f = flaring[im];
+                /* The gains are moved from the sky onto the data. */
+                double re_u = w * (re_d * both[at] + im_d * both[im]);
+                double im_u = w * (im_d * both[at] - re_d * both[im]);
+                double power = w * ((double)both[at] * both[at] + (double)both[im] * both[im]);
+                to[0] += w > 0 ? 1.0 : 0.0;
+                to[1] += w * (whole[at] * whole[at] + whole[im] * whole[im]);
+                to[2] += power * (re_s * re_s + im_s * im_s);
+                to[3] += power * (re_s * re_f + im_s * im_f);
+                to[4] += re_s * re_u + im_s * im_u;
+                to[5] += power * (re_f * re_f + im_f * im_f);
+                to[6] += re_f * re_u + im_f * im_u;
+                to[7] += w * (re_d * re_d + im_d * im_d);
+            }
+            memcpy(sums, to, sizeof to);
+        }
+    }
+    free(slot), free(weight);
     return 0;
 }
 
@@ -452,8 +557,7 @@ KERNEL derivatives(long rows, long antennas, long count, long n_templates, long 
                    const int32_t *first, const int32_t *step, const real *root, real *columns) {
     long width = ring_of(antennas).width, unknowns = 3 * count + n_templates;
     EACH(row, rows) for (long sample = 0; sample < samples; sample++, columns += 2 * unknowns) {
-        long i = first[sample], j = i + 1 + step[sample];
-        while (j >= antennas) j -= antennas;
+        long i = first[sample], j = partner_of(i, step[sample], antennas);
         const real *a = planes + 4 * count * (row * antennas + i), *b = a + 4 * count * (j - i);
         real *re = columns, *im = re + unknowns, weight = root[row * samples + sample];
         _Pragma("GCC ivdep") EACH(k, count) {
@@ -463,13 +567,13 @@ KERNEL derivatives(long rows, long antennas, long count, long n_templates, long 
             re[count + k] = -y * by_l, im[count + k] = x * by_l;
             re[2 * count + k] = -y * by_m, im[2 * count + k] = x * by_m;
         }
-        double both[2];
-        fringe(gain + 2 * row * antennas, 1, antennas, i, j, both);
+        const real *g = gain + 2 * (row * antennas + i), *h = g + 2 * (j - i);
+        real both[2] = {g[0] * h[0] + g[1] * h[1], g[1] * h[0] - g[0] * h[1]};
         EACH(t, n_templates) {
             const real *own = templates + 2 * width * ((row * n_templates + t) * antennas + i);
             real x = weight * own[step[sample]], y = weight * own[width + step[sample]];
-            re[3 * count + t] = x * (real)both[0] - y * (real)both[1];
-            im[3 * count + t] = x * (real)both[1] + y * (real)both[0];
+            re[3 * count + t] = x * both[0] - y * both[1];
+            im[3 * count + t] = x * both[1] + y * both[0];
         }
     }
     return 0;

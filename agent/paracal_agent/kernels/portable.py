@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from paracal_agent.kernels.halves import (
+    MIXING_RIDGE,
     Moments,
     Scene,
     Series,
@@ -98,18 +99,53 @@ def gain_sums(fused: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def rank_one(
-    planes: Array, start: Array, plain_steps: int, weighted_steps: int
+    planes: Array, start: Array, plain_steps: int, weighted_steps: int, damping: float = 0.0
 ) -> tuple[Array, Array, Array]:
     """A power iteration by `gain_sums`, whose last steps divide the first sum by the second.
 
-    Returns the vectors, of unit length, and their two sums.
+    `damping` adds that share of its mean to the second sum. Returns the vectors, of unit
+    length, and their two sums.
     """
     vector = start.astype(np.result_type(planes.dtype, np.complex64))
     for step in range(plain_steps + weighted_steps + 1):
         unit = ratio(vector, np.linalg.norm(vector, axis=1, keepdims=True)).astype(vector.dtype)
         toward, curvature = gain_sums(planes, unit)
-        vector = toward if step < plain_steps else ratio(toward, curvature).astype(vector.dtype)
+        damped = curvature + damping * curvature.mean(axis=1, keepdims=True)
+        vector = toward if step < plain_steps else ratio(toward, damped).astype(vector.dtype)
     return unit, toward, curvature
+
+
+def relax(
+    fused: Array, start: Array, first: Array, weight: Array, least: Array, steps: int
+) -> Array:
+    """Up to `steps` more updates of gains that one update has taken from `start` to `first`.
+
+    They are sped up by Anderson's mixing. A row rests once the squared length of its update, under
+    the `weight`, is down to its `least`.
+    """
+    root, gain = np.sqrt(weight), first.astype(complex)
+    results, moves = [gain], [root * (gain - start)]
+    while len(moves) <= steps:
+        going = (squared_modulus(np.array(moves)).sum(axis=2) > least).all(axis=0)
+        if not going.any():
+            break
+        toward, curvature = gain_sums(fused, gain)
+        # Every antenna corrects a common scale error in full, which would only reverse it.
+        best = ratio(np.vecdot(gain, toward).real, np.vecdot(curvature, squared_modulus(gain)))
+        results.append(ratio(toward, curvature * np.sqrt(np.maximum(best, 0))[:, None]))
+        moves.append(root * (results[-1] - gain))
+        gain = np.where(going[:, None], _mixed(np.stack(results, 1), np.stack(moves, 1)), gain)
+    return gain
+
+
+def _mixed(results: Array, moves: Array) -> Array:
+    """The mean of (row, step, antenna) results whose weights make the same mean of moves least."""
+    parts = moves.view(float)
+    gram = parts @ parts.mT
+    gram = ratio(gram, np.trace(gram, axis1=1, axis2=2)[:, None, None])
+    share = np.linalg.solve(gram + MIXING_RIDGE * np.eye(gram.shape[1]), np.ones(gram.shape[1]))
+    share /= share.sum(axis=1, keepdims=True)
+    return np.asarray((share[:, None] @ results)[:, 0])
 
 
 def leftover(scene: Scene, gain: Array, templates: Array | None) -> tuple[Array, Array, Array]:

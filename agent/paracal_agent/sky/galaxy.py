@@ -65,9 +65,10 @@ class Galaxy:
             Element(diffuse.element, diffuse.dipole_azimuth_deg),
             self._hands,
             diffuse.site,
-            points.antenna_enu_m,
+            points.geometry.antenna_enu_m,
             self._frequency_hz,
             diffuse.time_unix_s,
             mixtures,
+            points.sources.frame,
         )
         return built.astype(points.antenna_enu_m.dtype, copy=False)

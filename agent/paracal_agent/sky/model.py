@@ -31,7 +31,7 @@ class Points:
     """The point sources of a sky, as the antennas see them."""
 
     def __init__(self, geometry: Geometry, sources: Sources) -> None:
-        self.sources, self.nominal = sources, geometry.nominal
+        self.sources, self.geometry, self.nominal = sources, geometry, geometry.nominal
         self.apparent = apparent_sky(geometry.nominal, sources)
         self.antenna_enu_m, self.wavenumbers = geometry.antenna_enu_m, geometry.wavenumbers
         if sources.frame is not None:

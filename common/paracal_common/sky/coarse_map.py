@@ -6,6 +6,7 @@ averaging would instead blur the sky, and alias its finer structure.
 """
 
 from functools import lru_cache
+from threading import Lock
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _SPECTRUM_DEGREES = (200, 360)
 _SPECTRUM_TOLERANCE = 1e-4
 # An element's beam, and above all its edge at the horizon, adds about this many degrees.
 _BEAM_DEGREES = 20
+# Both polarisations ask for the same maps at the same moment.
+_COARSENING = Lock()
 
 
 def coarsened(sky_map: SkyMap, wavelengths: float) -> SkyMap:
@@ -26,7 +29,8 @@ def coarsened(sky_map: SkyMap, wavelengths: float) -> SkyMap:
     n_points = 4 / np.pi * degree**2
     if degree > _SPECTRUM_DEGREES[-1] or n_points > len(sky_map.flux_jy):
         return sky_map
-    return _up_to_degree(sky_map, degree)
+    with _COARSENING:
+        return _up_to_degree(sky_map, degree)
 
 
 def _with_tail(order: Array | float) -> Array:

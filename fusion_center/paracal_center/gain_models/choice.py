@@ -1,6 +1,7 @@
 """Which gain model, and how many terms, the data call for."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,18 +42,44 @@ class Choice:
     """By how much gains' errors exceed the stated variance, once averaged over many subbands."""
     nearest: SmoothFit | None = None
     """The best smooth fit, even if it was too rough to be chosen."""
-    stiffest: SmoothFit | None = None
-    """Delays alone, on a real sky. More terms would bend to follow a block of spoilt rows."""
 
 
-def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
-    name = band.options.gain_model
-    if name == "per-subband" or not own.weight.any():
-        return Choice(None)
-    comparison, stiffest = Comparison(own, band, noise_share), None
-    if name == "auto" and comparison.subbands < _FEWEST_SUBBANDS:
-        return Choice(None)
-    if name == "polynomial" or comparison.subbands < 2:
+class Chooser:
+    """The models of one set of gains. Each is fitted only when it is first needed."""
+
+    def __init__(self, own: OwnGains, band: Band, noise_share: float) -> None:
+        self._comparison, name = None, band.options.gain_model
+        if name != "per-subband" and own.weight.any():
+            self._comparison = Comparison(own, band, noise_share)
+            if name == "auto" and self._comparison.subbands < _FEWEST_SUBBANDS:
+                self._comparison = None
+
+    @cached_property
+    def choice(self) -> Choice:
+        if self._comparison is None:
+            return Choice(None)
+        return _choose(self._comparison, self._delays_alone)
+
+    @property
+    def stiffest(self) -> SmoothFit | None:
+        """Delays alone, on a real sky. More terms would bend to follow a block of spoilt rows."""
+        return self._delays_alone or self.choice.nearest
+
+    @cached_property
+    def _delays_alone(self) -> SmoothFit | None:
+        comparison = self._comparison
+        if comparison is None or comparison.band.policy.exact or _without_delays(comparison):
+            return None
+        return comparison.fit(*_delay_model(comparison))
+
+
+def _without_delays(comparison: Comparison) -> bool:
+    return comparison.band.options.gain_model == "polynomial" or comparison.subbands < 2
+
+
+def _choose(comparison: Comparison, simplest: SmoothFit | None) -> Choice:
+    own, band, name = comparison.own, comparison.band, comparison.band.options.gain_model
+    if _without_delays(comparison):
         rich = comparison.richest(Bandpass(1), align_neighbours(own))
         comparison.measure_by(rich)
         best = comparison.best_terms(rich)
@@ -62,11 +89,11 @@ def choose_model(own: OwnGains, band: Band, noise_share: float) -> Choice:
         best, rich = _best_of_all(comparison)
     else:
         assert name in ("auto", "delay")
-        best, rich, stiffest = _best_with_delays(comparison)
+        best, rich = _best_with_delays(comparison, simplest)
     if name == "auto" and _too_rough(comparison, best):
-        return Choice(None, nearest=best, stiffest=stiffest)
+        return Choice(None, nearest=best)
     scatter = comparison.slow_scatter(best if comparison.sky_misfit > 1 else rich)
-    return Choice(best, scatter if scatter > comparison.by_chance else 1.0, best, stiffest)
+    return Choice(best, scatter if scatter > comparison.by_chance else 1.0, best)
 
 
 def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[GainModel, Array]:
@@ -77,17 +104,19 @@ def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[G
     return Delay(1, FreeDelays(own.count > 0, delay_s)), common
 
 
-def _best_with_delays(comparison: Comparison) -> tuple[SmoothFit, SmoothFit, SmoothFit | None]:
-    """The best fit, the one that measured the scatter, and on a real sky the simplest."""
-    (model, common), simplest = _delay_model(comparison), None
-    if not comparison.band.policy.exact:
-        simplest = comparison.fit(model, common)
-        free = comparison.band.options.terms is None
-        if free and 1 < comparison.sky_misfit > comparison.reduced(simplest):
-            return simplest, simplest, simplest
+def _best_with_delays(
+    comparison: Comparison, simplest: SmoothFit | None
+) -> tuple[SmoothFit, SmoothFit]:
+    """The best fit, and the one that measured the scatter."""
+    if simplest is None:
+        model, common = _delay_model(comparison)
+    else:
+        model, common, asked = simplest.model, simplest.first_common, comparison.band.options.terms
+        if asked is None and 1 < comparison.sky_misfit > comparison.reduced(simplest):
+            return simplest, simplest
     rich = comparison.richest(model, common)
     comparison.measure_by(rich)
-    return comparison.best_terms(rich), rich, simplest
+    return comparison.best_terms(rich), rich
 
 
 def _best_of_all(comparison: Comparison) -> tuple[SmoothFit, SmoothFit]:

@@ -55,9 +55,15 @@ class Comparison:
         self.by_chance = float(chance_limit(count)) / count
         """The largest scatter that chance gives where the stated variances are right."""
         self._scatter = self._price = 1.0
+        self._fits: list[SmoothFit] = []
 
     def fit(self, model: GainModel, common: Array) -> SmoothFit:
-        return fit_smooth(self.own, model.basis(self.band), model, common)
+        for made in self._fits:
+            same = type(made.model) is type(model) and made.model.terms == model.terms
+            if same and made.model.delays is model.delays and made.first_common is common:
+                return made
+        self._fits.append(fit_smooth(self.own, model.basis(self.band), model, common))
+        return self._fits[-1]
 
     def richest(self, model: GainModel, common: Array) -> SmoothFit:
         """More terms than the gains should need: what is left measures the scatter."""

@@ -1,6 +1,6 @@
 """Smooth gain models, fitted at the center to the rows' own gains. Arrays are (row, antenna)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,16 @@ from paracal_center.fit.gain_model import GainModel
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.gain_models.common_mode import along_valley
 from paracal_common.arrays import Array
-from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient, SmoothGains
+from paracal_common.model.gain_model import (
+    Basis,
+    Consensus,
+    Curvature,
+    Gradient,
+    SmoothGains,
+    real_product,
+)
 from paracal_common.model.noise import sky_errors_dominate
-from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import phasors, ratio, squared_modulus
 
 # A fit that still improves after this many steps is creeping along a valley.
 _MOST_STEPS = 30
@@ -32,6 +39,9 @@ _LEAST_SAVING_OF_MISFIT = 0.03
 # The running mean that lines rows up remembers this share of the band, or at least this many rows.
 _MEMORY_SHARE = 1 / 32
 _LEAST_MEMORY_ROWS = 1.5
+# The slow steps are taken on this many stretches of the band, where those hold several rows each.
+_STRETCHES = 32
+_LEAST_STRETCH_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -68,12 +78,63 @@ class _Fitter:
     """Steps that each lower χ², or are not taken."""
 
     def __init__(self, own: OwnGains, basis: Basis, model: GainModel, common: Array) -> None:
-        self._first_common = common
+        self._first_common, self._within_stretches = common, 0.0
         self._own, self._basis, self._model = own, basis, model
         self._samples = max(int(np.count_nonzero(own.weight)), 1)
 
     def scatter(self, fit: SmoothFit) -> float:
-        return fit.chi_squared / (2 * self._samples)
+        return (fit.chi_squared + self._within_stretches) / (2 * self._samples)
+
+    def enough(self, fit: SmoothFit) -> float:
+        """The saving of χ² under which a step is the last."""
+        scatter = self.scatter(fit)
+        least = _LEAST_SAVING if self._model.delays is None else _LEAST_SAVING_WITH_DELAYS
+        enough = max(1.0, least * self._own.gain.shape[1]) * scatter
+        if sky_errors_dominate(scatter):
+            return max(enough, _LEAST_SAVING_OF_MISFIT * scatter * 2 * self._samples)
+        return enough
+
+    def begin(self, common: Array) -> SmoothFit:
+        model, gain = self._model, self._own.gain
+        nothing = np.zeros((model.terms, gain.shape[1]), gain.dtype)
+        delay_s = None if model.delays is None else model.delays.searched_s
+        start = self.at(Consensus(nothing, delay_s), common, realign=False)
+        return self.coefficient_step(start, valley=False)
+
+    def converge(self, fit: SmoothFit) -> SmoothFit:
+        pace = np.ones(self._own.gain.shape[1])
+        for _ in range(_MOST_STEPS):
+            last = fit.chi_squared
+            fit = self.coefficient_step(fit, valley=True)
+            if self._model.delays is not None:
+                fit, pace = self.delay_step(fit, pace)
+            if last - fit.chi_squared <= self.enough(fit):
+                break
+        return fit
+
+    def on_stretches(self, starts: Array, common: Array) -> Consensus:
+        """The fit to one mean row for each stretch of the band.
+
+        Rows are brought into line by `common` and the searched delays before they are averaged.
+        """
+        own, delays, basis = self._own, self._model.delays, self._basis
+        real, column = own.weight.dtype, common.astype(own.gain.dtype)[:, None]
+        stretch = np.searchsorted(starts, np.arange(len(common)), "right") - 1
+        members = (stretch == np.arange(len(starts))[:, None]).astype(real)
+        weight = own.weight * squared_modulus(column)
+        by_row = members * weight.sum(axis=1, dtype=float)
+        by_row = ratio(by_row, by_row.sum(axis=1, keepdims=True))
+        coarse = Basis(by_row @ basis.polynomial, by_row @ basis.phase_per_delay)
+        gain = own.gain * ratio(column.conj(), squared_modulus(column))
+        if delays is not None:
+            to_middle = coarse.phase_per_delay[stretch] - basis.phase_per_delay
+            gain *= phasors(np.outer(to_middle.astype(real), delays.searched_s.astype(real)))
+        total, ones = members @ weight, np.ones(len(starts), complex)
+        mean = ratio(real_product(members, weight * gain), total).astype(gain.dtype)
+        fitter = _Fitter(replace(own, gain=mean, weight=total), coarse, self._model, ones)
+        fitter._samples = self._samples
+        fitter._within_stretches = 2 * float(np.vdot(weight, squared_modulus(gain - mean[stretch])))
+        return fitter.converge(fitter.begin(ones)).consensus
 
     def at(self, consensus: Consensus, common: Array, realign: bool = True) -> SmoothFit:
         gain, weight = self._own.gain, self._own.weight
@@ -158,26 +219,14 @@ class _Fitter:
 
 def fit_smooth(own: OwnGains, basis: Basis, model: GainModel, common: Array) -> SmoothFit:
     """Weighted least squares, from a first guess at each subband's common factor."""
-    fitter, antennas = _Fitter(own, basis, model, common), own.gain.shape[1]
+    fitter, live = _Fitter(own, basis, model, common), own.weight.any(axis=1)
     if not model.free_bandpass:
-        live = own.weight.any(axis=1)
         amplitude = ratio(float(np.median(own.scale[live])), own.scale)
         common = amplitude * np.exp(1j * np.angle(common))
-    nothing = np.zeros((model.terms, antennas), own.gain.dtype)
-    delay_s = None if model.delays is None else model.delays.searched_s
-    fit = fitter.at(Consensus(nothing, delay_s), common, realign=False)
-    fit = fitter.coefficient_step(fit, valley=False)
-    pace = np.ones(antennas)
-    least_saving = _LEAST_SAVING if model.delays is None else _LEAST_SAVING_WITH_DELAYS
-    for _ in range(_MOST_STEPS):
-        last = fit.chi_squared
-        fit = fitter.coefficient_step(fit, valley=True)
-        if model.delays is not None:
-            fit, pace = fitter.delay_step(fit, pace)
-        scatter = fitter.scatter(fit)
-        enough = max(1.0, least_saving * antennas) * scatter
-        if sky_errors_dominate(scatter):
-            enough = max(enough, _LEAST_SAVING_OF_MISFIT * fit.chi_squared)
-        if last - fit.chi_squared <= enough:
-            break
-    return fit
+    rows = np.flatnonzero(live)
+    if len(rows) < _STRETCHES * _LEAST_STRETCH_ROWS:
+        return fitter.converge(fitter.begin(common))
+    starts = np.r_[0, rows[np.linspace(0, len(rows), _STRETCHES, endpoint=False).astype(int)[1:]]]
+    near = fitter.at(fitter.on_stretches(starts, common), common)
+    fit = fitter.coefficient_step(near, valley=False)
+    return fit if near.chi_squared - fit.chi_squared <= fitter.enough(fit) else fitter.converge(fit)

@@ -46,7 +46,7 @@ MOST_ATTEMPTS = 10
 MOST_WARNINGS = 100
 # Smaller solves spend their time in Python, where two threads only get in each other's way.
 # Larger ones keep the cores busy alone, and two at once would only take twice the memory.
-_SIDE_BY_SIDE_ENTRIES = range(2**20, 2**23)
+_SIDE_BY_SIDE_ENTRIES = range(2**20, 2**25)
 _LARGE_SLOT_GAINS = 2**14
 """From here a slot takes about a megabyte, and far longer to solve than to tidy up after."""
 

@@ -1,12 +1,10 @@
 """Revise what is left out, and choose the gain model to go on with."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from paracal_center.fit.algorithm import calibrate
-from paracal_center.fit.band import Band
 from paracal_center.fit.convergence import ROUGH, final_tolerance
 from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.flags import LEAST_ANTENNAS, Flags
@@ -18,7 +16,7 @@ from paracal_center.flagging import after_fit
 from paracal_center.flagging.audit import audit_antennas, flag_spoilt_rows
 from paracal_center.flagging.before_fit import quiet_antennas
 from paracal_center.flagging.misplaced import flag_misplaced
-from paracal_center.gain_models.choice import Choice, choose_model
+from paracal_center.gain_models.choice import Choice, Chooser
 from paracal_center.gain_models.kinds import PerSubband
 from paracal_center.gain_models.least_squares import SmoothFit
 from paracal_common.arrays import Array
@@ -71,13 +69,15 @@ def revise(
     flags = earlier if flags.rows.all() else flags
     own = own.without(flags.rows[:, None])
     sky_complete |= is_only_noise(float(np.median(own.rows.inflation[~flags.rows])))
-    choose = partial(_choose, band, noise_share, free_gains)
-    choice = choose(own)
-    if choice.nearest is not None:
-        rows, flags = flags.rows, flag_spoilt_rows(flags, own, choice.stiffest or choice.nearest)
+    choice = Choice(None)
+    if not free_gains:
+        chooser, rows = Chooser(own, band, noise_share), flags.rows
+        if chooser.stiffest is not None:
+            flags = flag_spoilt_rows(flags, own, chooser.stiffest)
         if np.any(flags.rows != rows):
             own = own.without(flags.rows[:, None])
-            choice = choose(own)
+            chooser = Chooser(own, band, noise_share)
+        choice = chooser.choice
     # Where the sky is frozen, the rows that it was fitted on have shown these already.
     if sky_complete and freedom.powers and own.weight.any():
         flags = _flag_wrong_places(session, flags, estimate, own)
@@ -87,8 +87,8 @@ def revise(
     swayed = np.any(flags.antennas != earlier.antennas) or np.any(flags.void != earlier.void)
     swayed |= np.count_nonzero(own.weight * flags.samples) > _SWAYING_SHARE * own.weight.size
     own = own.without(flags.samples)
-    if swayed:
-        choice = Choice(None) if free_gains else choose_model(own, band, noise_share)
+    if swayed and not free_gains:
+        choice = Chooser(own, band, noise_share).choice
     session.set_flags(flags)
 
     estimate, fit = _adopt(session, estimate, own, choice.fit), choice.fit
@@ -102,10 +102,6 @@ def revise(
     widening = max(choice.widening, _rows_sharing_errors(session, own, fit.model.terms))
     changed |= bool(richer and not estimate.exact)
     return Revision(estimate, ModelErrors(widening, unmodelled), own.rows, changed)
-
-
-def _choose(band: Band, noise_share: float, free_gains: bool, own: OwnGains) -> Choice:
-    return Choice(None) if free_gains else choose_model(own, band, noise_share)
 
 
 def _flag_wrong_places(session: Session, flags: Flags, estimate: Estimate, own: OwnGains) -> Flags:

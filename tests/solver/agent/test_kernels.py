@@ -12,6 +12,8 @@ from paracal_agent.kernels.halves import Scene, empty_half, off_ring, on_ring, r
 from paracal_agent.kernels.library import is_built
 
 ROWS, RANGES = 3, 4
+# Antennas, precision, and whether the data have weights of their own.
+SIZES = [(2, "f8", 0), (7, "f8", 1), (32, "f8", 0), (33, "f4", 1), (70, "f4", 0)]
 needs_build = pytest.mark.skipif(not is_built(), reason="the kernels were not compiled")
 
 
@@ -34,9 +36,7 @@ def outer(vectors):
     return np.einsum("rki,rkj->rij", vectors, vectors.conj())
 
 
-@pytest.fixture(
-    params=[(2, "f8", 0), (7, "f8", 1), (32, "f8", 0), (33, "f4", 1), (70, "f4", 0)], ids=str
-)
+@pytest.fixture(params=SIZES, ids=str)
 def case(request):
     n, real, weighted = request.param
     rng = np.random.default_rng(n)
@@ -126,6 +126,23 @@ def test_a_weighted_matrix_of_rank_one_gives_back_its_vector(kernels, case):
     found, toward, curvature = kernels.rank_one(planes, start, 2, 30)
     case.close(outer(found[:, None]) * case.n, outer(vector[:, None]))
     case.close(toward, found * curvature * case.n)
+
+
+@pytest.mark.parametrize("case", SIZES[1:], indirect=True, ids=str)
+def test_mixed_updates_find_exact_gains_and_leave_resting_rows_alone(kernels, case):
+    gain, weight = np.exp(1j * np.angle(case.gain)), hermitian(1 + case.own)
+    fused = empty_half((ROWS, case.n), case.real, 3)
+    fused[:, :, :2] = half_of(weight * outer(gain[:, None]), case.real)
+    fused[:, :, 2] = on_ring(weight)
+    start = gain * (1 + 0.02 * complex_normal(case.rng, ROWS, case.n))
+    first = (
+        gain
+        * np.einsum("rij,rj->ri", weight, gain.conj() * start)
+        / np.einsum("rij,rj->ri", weight, abs(start) ** 2)
+    )
+    found = kernels.relax(fused, start, first, np.ones(gain.shape), np.array([np.inf, 0, 0]), 8)
+    assert np.array_equal(found[0], first[0])
+    np.testing.assert_allclose(outer(found[1:, None]), outer(gain[1:, None]), atol=1e-3)
 
 
 def test_the_residual(kernels, case):

@@ -13,7 +13,7 @@ from paracal_center.fit.outliers import beyond_chance, chance_limit
 from paracal_center.fit.own_gains import OwnGains, phase_agreement
 from paracal_center.flagging.audit import audit_antennas, flag_spoilt_rows
 from paracal_center.flagging.before_fit import screen
-from paracal_center.gain_models.choice import choose_model
+from paracal_center.gain_models.choice import Chooser
 from paracal_center.planning.plan import make_plan
 from paracal_center.verdict.phase_sign import nearly_in_phase
 from paracal_common.inputs.readers.memory import MemoryReader
@@ -79,7 +79,7 @@ def test_powers_alone_show_dead_and_loud_inputs_and_interference():
 
 def test_cables_call_for_delays(band):
     gain, delay_s = cables(band, rng := np.random.default_rng(1))
-    fit = choose_model(measured(gain, rng), band, 1.0).fit
+    fit = Chooser(measured(gain, rng), band, 1.0).choice.fit
     assert (fit.model.name, fit.model.terms) == ("delay", 1)
     assert np.std(fit.consensus.delay_s - delay_s) < 0.1e-9
 
@@ -89,14 +89,14 @@ def test_a_polynomial_gets_as_many_terms_as_it_has(band, terms):
     rng = np.random.default_rng(2)
     powers = np.vander(50e6 / band.frequency_hz - 1, terms, increasing=True)
     gain = 1 + powers @ (0.2 * complex_normal(rng, terms, ANTENNAS))
-    fit = choose_model(measured(gain, rng), band, 1.0).fit
+    fit = Chooser(measured(gain, rng), band, 1.0).choice.fit
     assert (fit.model.name, fit.model.terms) == ("polynomial", terms)
 
 
 def test_rough_gains_stay_free(band):
     rng = np.random.default_rng(3)
     gain = 1 + 0.2 * complex_normal(rng, ROWS, ANTENNAS)
-    assert choose_model(measured(gain, rng), band, 1.0).fit is None
+    assert Chooser(measured(gain, rng), band, 1.0).choice.fit is None
 
 
 @pytest.mark.parametrize(("factor", "words"), [(1j, "the phase steps by"), (0.05, "is lost")])
@@ -104,7 +104,7 @@ def test_the_audit_cuts_off_the_lesser_side_of_a_step(band, factor, words):
     gain, _ = cables(band, rng := np.random.default_rng(4))
     gain[41:, 3] *= factor
     own = measured(gain, rng)
-    fit = choose_model(own, band, 1.0).nearest
+    fit = Chooser(own, band, 1.0).choice.nearest
     flags = audit_antennas(Flags.none(ROWS, ANTENNAS), own, fit, band)
     assert flags.void[41:, 3].all() and flags.void.sum() <= ROWS - 40
     assert words in flags.partial_reasons[3]
@@ -115,5 +115,5 @@ def test_the_audit_finds_rows_that_locked_onto_something_else(band):
     gain[20:28] *= np.exp(7j * rng.random(ANTENNAS))
     own = measured(gain, rng)
     real = replace(band, problem=replace(band.problem, sky=replace(band.problem.sky, listed=False)))
-    flags = flag_spoilt_rows(Flags.none(ROWS, ANTENNAS), own, choose_model(own, real, 1.0).stiffest)
+    flags = flag_spoilt_rows(Flags.none(ROWS, ANTENNAS), own, Chooser(own, real, 1.0).stiffest)
     assert np.flatnonzero(flags.rows).tolist() == list(range(20, 28))
