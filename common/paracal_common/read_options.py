@@ -13,7 +13,7 @@ Element = Literal["lba", "hba", "skala4", "dipole", "tile"]
 
 
 class Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class TextFile(Frozen):

@@ -106,6 +106,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the locale cannot print is spelt out, as on standard error.
         sys.stdout.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # It would search every package.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         with _without_collecting() if whole_process else nullcontext():

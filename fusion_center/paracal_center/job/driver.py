@@ -9,19 +9,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import h5py
 import numpy as np
 
 from paracal_center.hands.both import examine_cross_hands
 from paracal_center.hands.dipoles import diagnose_polarity, share_swaps
-from paracal_center.job.day import Day
 from paracal_center.job.output import assemble, assemble_from_journal
 from paracal_center.job.roster import NobodyHoldsError, Roster
 from paracal_center.job.scratch import scratch_journal
 from paracal_center.job.spec import Fleet, JobSpec, Journal, Ledger, Monitor, Progress, Solved
-from paracal_center.job.weak_slots import Visit, revisit_weak_slots
 from paracal_center.planning.plan import Plan, make_plan
 from paracal_center.slot import solve_slot
 from paracal_center.stages.revisit import Revisit, revisit_slot
@@ -36,6 +34,9 @@ from paracal_common.solution.slot_result import SlotResult, failed_slot
 from paracal_common.solution.whole import Solution
 from paracal_common.steps.protocol import Agent
 from paracal_common.system.memory import release_memory
+
+if TYPE_CHECKING:
+    from paracal_center.job.weak_slots import Visit
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -119,6 +120,9 @@ class _Run:
             if solved.result.gain.size >= _LARGE_SLOT_GAINS:
                 release_memory()
         if plan.options.combine:
+            from paracal_center.job.day import Day
+            from paracal_center.job.weak_slots import revisit_weak_slots
+
             self._report("combining")
             revisit_weak_slots(Day(plan, self._journal), partial(self._revisit, plan))
             self._report("combining")
@@ -247,7 +251,7 @@ class _Run:
         return self._with_failover(problem, slot, solve)
 
     def _revisit(
-        self, plan: Plan[Options], slot: int, polarisation: int, visit: Visit
+        self, plan: Plan[Options], slot: int, polarisation: int, visit: "Visit"
     ) -> Revisit | None:
         """Measure a weak slot again. A failure here costs only that slot."""
 

@@ -6,8 +6,6 @@ from pathlib import Path
 import h5py
 
 from paracal_center.job.assembly import SolutionAssembler
-from paracal_center.job.combination import combine
-from paracal_center.job.day import Day
 from paracal_center.job.phase_reference import PhaseReference
 from paracal_center.job.spec import Journal, Ledger, Solved
 from paracal_center.planning.plan import Plan, make_plan
@@ -70,7 +68,12 @@ def assemble_from_journal(
     partial: bool = False,
 ) -> Solution:
     """As `assemble`, and with the combined gains if the options ask for them."""
-    combined = combine(Day(plan, journal)) if plan.options.combine else None
+    combined = None
+    if plan.options.combine:  # Other runs start sooner without these imports.
+        from paracal_center.job.combination import combine
+        from paracal_center.job.day import Day
+
+        combined = combine(Day(plan, journal))
     return assemble(plan, journal.slots(), ledger, file, partial=partial, combined=combined)
 
 

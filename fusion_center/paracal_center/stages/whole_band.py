@@ -1,5 +1,7 @@
 """From a solution on a few rows to gains for all of them."""
 
+from dataclasses import replace
+
 from paracal_center.fit.algorithm import calibrate
 from paracal_center.fit.convergence import ROUGH
 from paracal_center.fit.estimate import Estimate
@@ -39,7 +41,9 @@ def solve_gains(session: Session, sky: Estimate, flags: Flags) -> Settled:
         estimate = revision.estimate
         if not revision.changed:
             break
-    return Settled(converge(session, estimate, FROZEN), revision.model_errors, revision.rows)
+    # The gains now move too little to change the weights again.
+    fit = converge(session, estimate.reweighted(), replace(FROZEN, weights=False))
+    return Settled(fit, revision.model_errors, revision.rows)
 
 
 def _start(session: Session, first: Estimate) -> Estimate:

@@ -23,6 +23,8 @@ _LEAST_CLOCK_S = 90.0
 _LEAST_SCALE = 0.011
 # Another sound sky model gives gains within this of each other, in RMS phase.
 _MOST_DISAGREEMENT_RAD = np.radians(15)
+# A sky that explains this share of the rest of the data leaves no room for a brighter source.
+_NEARLY_ALL = 0.9
 # A model can be checked if its other sources should explain this share of what the brightest
 # leaves.
 _CHECKABLE_SHARE = 0.5
@@ -49,7 +51,7 @@ def check_real_sky(session: Session) -> Findings:
     gain = _gains(session, start)
     if (witness := session.band.problem.witness) is not None:
         with session.under_sky(witness) as other:
-            true_start = best_real_start(other)
+            true_start = best_real_start(other, thorough=start.confirmation.share < _NEARLY_ALL)
             if true_start.confirmation.confirmed:
                 true_gain = _gains(other, true_start)
                 findings = _test_rivals(other, true_start, true_gain)

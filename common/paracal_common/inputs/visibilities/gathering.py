@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.inputs.matrices import Unpacker, triangle_places
 from paracal_common.inputs.visibilities.index import Integration, Subbands
-from paracal_common.inputs.visibilities.source import Header, Rows, Values, pieces
+from paracal_common.inputs.visibilities.source import Header, Rows, Values, as_slice, pieces
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
 
 _VALUES_AT_ONCE = 2**16
@@ -53,7 +55,10 @@ def _turned(w_m: Array, frequency_hz: Array) -> Array:
 
 
 class _Sums:
-    """Weighted sums with a row for each ordered pair of antennas, and a column a subband."""
+    """Weighted sums with a row for each entry of the upper triangle, and a column a subband.
+
+    Cross-hands have a second set of sums, for the conjugate of the lower triangle.
+    """
 
     def __init__(self, layout: Layout, run: Array, hands: str) -> None:
         subbands = layout.subbands
@@ -64,17 +69,21 @@ class _Sums:
         self._starts = subbands.start[run] - self._channels.start
         self._middle_hz = subbands.frequency_hz[run] + self._band.phasing_offset_hz
         stored = hands[::-1] if layout.cross_hands_exchanged else hands
-        self._products = [self._band.products.index(name) for name in (stored, stored[::-1])]
-        self._total = np.zeros((self._size**2, len(run)), np.complex64)
+        names = dict.fromkeys((stored, stored[::-1]))
+        self._products = [self._band.products.index(name) for name in names]
+        entries = self._size * (self._size + 1) // 2
+        self._total = np.zeros((len(names), entries, len(run)), np.complex64)
         self._weight = np.zeros(self._total.shape, np.float32)
-        self._w_m, self._n_phased = np.zeros((2, self._size**2))
+        self._w_m, self._n_phased = np.zeros((2, entries))
 
     def add(self, rows: Rows, integration: Integration) -> None:
         every, layout = integration.rows(), self._layout
         labels = rows.labels(every)
         first, second = np.searchsorted(layout.antenna_numbers, [labels.first, labels.second])
-        pair = np.minimum(first, second) * self._size + np.maximum(first, second)
-        kept = np.sort(np.unique(pair, return_index=True)[1])  # A baseline counts once.
+        entry = triangle_places(self._size, lower=False)[0][first, second]
+        kept = np.arange(len(entry))
+        if np.bincount(entry).max() > 1:  # A baseline counts once.
+            kept = np.sort(np.unique(entry, return_index=True)[1])
         stated = (labels.seconds > 0) & (not layout.seconds_given)
         seconds = np.where(stated, labels.seconds, layout.seconds)
         full = self._full_weight(rows, every[first != second])
@@ -86,7 +95,9 @@ class _Sums:
             scale = np.outer(seconds[part].astype(np.float32), share.astype(np.float32))
             scale[~np.isfinite(w_m)] = 0
             values = rows.values(every[part], self._number, self._channels)
-            self._add_rows(values, full, scale, np.nan_to_num(w_m), first[part], second[part])
+            self._add_rows(
+                values, full, scale, np.nan_to_num(w_m), entry[part], first[part] > second[part]
+            )
 
     def _full_weight(self, rows: Rows, crossed: Array) -> Array:
         """(channel, product). Writers scale weights as they like, so only ratios are trusted."""
@@ -103,20 +114,21 @@ class _Sums:
         return np.where(np.isfinite(median), np.maximum(median, least), least).astype(np.float32)
 
     def _add_rows(
-        self, values: Values, full: Array, scale: Array, w_m: Array, first: Array, second: Array
+        self, values: Values, full: Array, scale: Array, w_m: Array, entry: Array, lower: Array
     ) -> None:
         frequency = self._band.frequency_hz[self._channels] + self._band.phasing_offset_hz
         turn = None if self._layout.tracking or not w_m.any() else _turned(w_m, frequency)
-        direct, mirrored = self._products
-        total, weight = self._weighted(values, direct, full, scale, turn)
-        pairs = first * self._size + second
-        self._accumulate(pairs, total, weight, w_m)
-        if mirrored != direct:
-            total, weight = self._weighted(values, mirrored, full, scale, turn)
-        # An autocorrelation's XY and YX are one measurement, and some files fill only one.
-        new = (first != second)[:, None] | (self._weight[pairs] == 0) & (mirrored != direct)
-        weight, total = weight * new, total.conj() * new
-        self._accumulate(second * self._size + first, total, weight, -w_m)
+        parts = [self._weighted(values, product, full, scale, turn) for product in self._products]
+        entries = (entry[0] < entry[-1] and as_slice(entry)) or entry
+        for side, (total, weight) in enumerate(parts):
+            if lower.any():
+                other_total, other_weight = parts[-1 - side]
+                total = np.where(lower[:, None], other_total.conj(), total)
+                weight = np.where(lower[:, None], other_weight, weight)
+            self._total[side, entries] += total
+            self._weight[side, entries] += weight
+        self._w_m[entries] += np.where(lower, -w_m, w_m)
+        self._n_phased[entries] += 1
 
     def _weighted(
         self, values: Values, product: int, full: Array, scale: Array, turn: Array | None
@@ -124,10 +136,12 @@ class _Sums:
         data = values.data[..., product].astype(np.complex64)
         weight, flag = (np.broadcast_to(x, values.data.shape)[..., product] for x in values[1:])
         with np.errstate(invalid="ignore", over="ignore"):
-            usable = ~flag & (weight > 0) & np.isfinite(data) & (data != 0)
-            share = np.minimum(weight / full[:, product], 1, dtype=np.float32)
-        weight = np.where(usable, share * scale, np.float32(0))
-        data[~usable] = 0
+            weight = np.divide(weight, full[:, product], dtype=np.float32).clip(0, 1)
+            weight *= scale
+            size = np.abs(data.real) + np.abs(data.imag)
+            unusable = flag | ~((weight > 0) & (size > 0) & (size < np.inf))
+        if unusable.any():
+            data[unusable] = weight[unusable] = 0
         data *= weight
         if turn is not None:
             data *= turn
@@ -135,20 +149,32 @@ class _Sums:
             return data, weight
         return np.add.reduceat(data, self._starts, 1), np.add.reduceat(weight, self._starts, 1)
 
-    def _accumulate(self, pairs: Array, total: Array, weight: Array, w_m: Array) -> None:
-        self._total[pairs] += total
-        self._weight[pairs] += weight
-        self._w_m[pairs] += w_m
-        self._n_phased[pairs] += 1
-
     def means(self) -> tuple[Array, Array]:
-        mean = np.divide(self._total, self._weight, out=self._total, where=self._weight > 0)
-        if self._layout.tracking:
-            w_m = self._w_m / np.maximum(self._n_phased, 1)
-            step = max(_VALUES_AT_ONCE // len(self._middle_hz), 1)
-            for start in range(0, len(mean), step):
-                mean[start : start + step] *= _turned(w_m[start : start + step], self._middle_hz)
-        if self._layout.conjugated:
-            np.conjugate(mean, out=mean)
-        shape = (-1, self._size, self._size)
-        return mean.T.reshape(shape), self._weight.T.reshape(shape)  # Views, not copies.
+        total, weight, size = self._total, self._weight, self._size
+        if len(total) > 1:
+            # An autocorrelation's XY and YX are one measurement, and some files fill only one.
+            own = triangle_places(size, lower=False)[0].diagonal()
+            total[0, own] = np.where(weight[0, own] > 0, total[0, own], total[1, own].conj())
+            weight[0, own] = np.where(weight[0, own] > 0, weight[0, own], weight[1, own])
+        means, weights = (np.empty((x.shape[2], *x.shape[:2]), x.dtype) for x in (total, weight))
+        w_m, step = self._w_m / np.maximum(self._n_phased, 1), _VALUES_AT_ONCE // len(means) + 1
+        for part in (slice(start, start + step) for start in range(0, len(w_m), step)):
+            mean = total[:, part] * (1 / np.maximum(weight[:, part], np.finfo(np.float32).tiny))
+            if self._layout.tracking:
+                mean *= _turned(w_m[part], self._middle_hz)
+            if self._layout.conjugated:
+                np.conjugate(mean, out=mean)
+            means[..., part] = mean.transpose(2, 0, 1)
+            weights[..., part] = weight[:, part].transpose(2, 0, 1)
+        place, unpacker = _unpacking(size, len(total))
+        matrices = np.empty((len(means), size, size), np.complex64)
+        for mean, matrix in zip(means, matrices, strict=True):
+            unpacker.fill(mean, matrix)
+        return matrices, weights.reshape(len(means), -1).take(place, axis=1)
+
+
+@lru_cache(maxsize=4)
+def _unpacking(size: int, sides: int) -> tuple[Array, Unpacker]:
+    place, mirrored = triangle_places(size, lower=False)
+    place = place + mirrored * (sides - 1) * (size * (size + 1) // 2)
+    return place, Unpacker(place, mirrored)

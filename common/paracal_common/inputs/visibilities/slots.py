@@ -10,8 +10,9 @@ import threading
 import time
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.visibilities.by_channel import ChannelCopy
 from paracal_common.inputs.visibilities.gathering import Layout, gather
+from paracal_common.inputs.visibilities.held_rows import HeldRows, held
 from paracal_common.inputs.visibilities.index import Integration, Times
 from paracal_common.inputs.visibilities.scratch import Scratch, ScratchError
 from paracal_common.inputs.visibilities.source import Rows, Source
@@ -26,7 +28,7 @@ from paracal_common.inputs.visibilities.source import Rows, Source
 logger = logging.getLogger(__name__)
 
 _LARGE_VALUES = 2**22
-"""Rows times channels: 134 MB at four products. A smaller slot is read in only a few blocks."""
+"""Rows times channels: 134 MB at four products. A smaller slot is held in memory."""
 _FEW_BLOCKS = 4
 """A copy costs about as much as reading a band's rows this many times."""
 _MOST_KEPT = 4
@@ -46,13 +48,44 @@ class _Slot:
     def fill(self, subbands: Array, matrix: Array, weight: Array) -> None:
         band_of, order = self._layout.subbands.band, np.argsort(subbands)
         rising = subbands[order]
-        with self._source.opened() as rows:
+        with self._opened() as rows:
             for start, stop in matrices.runs(rising + band_of[rising]):
                 run, places = rising[start:stop], order[start:stop]
-                matrix[places], weight[places] = self._gather(rows, int(band_of[run[0]]), run)
+                if (band := int(band_of[run[0]])) in self._bands:
+                    matrix[places], weight[places] = self._gather(rows, band, run)
+
+    def _opened(self) -> AbstractContextManager[Any]:
+        return self._source.opened()
 
     def _gather(self, rows: Rows, band: int, run: Array) -> tuple[Array, Array]:
-        return gather(rows, self._layout, self._bands.get(band, []), run, self._hands)
+        return gather(rows, self._layout, self._bands[band], run, self._hands)
+
+
+class _SmallSlot(_Slot):
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        bands: dict[int, list[Integration]],
+        hands: str,
+        key: Hashable,
+    ) -> None:
+        super().__init__(source, layout, bands, hands)
+        self._key = key
+
+    def _opened(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def _gather(self, rows: Rows, band: int, run: Array) -> tuple[Array, Array]:
+        return super()._gather(held(self._key, self._read)[band], band, run)
+
+    def _read(self) -> dict[int, HeldRows]:
+        bands = self._layout.header.bands
+        with self._source.opened() as rows:
+            return {
+                band: HeldRows(rows, integrations, band, len(bands[band].frequency_hz))
+                for band, integrations in self._bands.items()
+            }
 
 
 class _LargeSlot(_Slot):
@@ -85,7 +118,7 @@ class _LargeSlot(_Slot):
         narrow = len(run) * _FEW_BLOCKS < np.count_nonzero(self._layout.subbands.band == band)
         with self._lock:
             # The first block may be the only one, and is not worth a copy.
-            if narrow and band in self._begun and band in self._bands and band not in self._copies:
+            if narrow and band in self._begun and band not in self._copies:
                 integrations = self._bands[band]
                 self._copies[band] = ChannelCopy(
                     rows, self._layout, integrations, band, self._hands
@@ -102,14 +135,18 @@ class Slots:
         self._source, self._name, self._layout, self._times = source, name, layout, times
         self._lock = threading.Lock()
         self._kept: OrderedDict[tuple[int, str], _LargeSlot] = OrderedDict()
-        self._has_room, self._watched = True, False
+        self._has_room, self._watched, self._token = True, False, object()
 
     def read(self, slot: int, hands: str, subbands: Array) -> tuple[Array, Array]:
         """(subband, antenna, antenna) visibilities and weights."""
         size, bands = len(self._layout.antenna_numbers), self._times.slots[slot]
         matrix = np.zeros((len(subbands), size, size), np.complex64)
         weight = np.zeros(matrix.shape, np.float32)
-        if self._has_room and self._n_values(bands) >= _LARGE_VALUES:
+        if self._n_values(bands) < _LARGE_VALUES:
+            small = _SmallSlot(self._source, self._layout, bands, hands, (self._token, slot))
+            small.fill(subbands, matrix, weight)
+            return matrix, weight
+        if self._has_room:
             try:
                 with self._large(slot, hands) as large:
                     large.fill(subbands, matrix, weight)

@@ -1,0 +1,65 @@
+"""The rows of a small time slot, read once and held in memory.
+
+A slot is asked for many times: for each pair of hands, and for the few subbands of each search. In
+a file that is stored by rows, every such reading would cost about as much as reading all of it.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from paracal_common.arrays import Array
+from paracal_common.inputs.visibilities.index import Integration
+from paracal_common.inputs.visibilities.source import Labels, Rows, Values, as_slice
+
+# For all inputs together. One slot is always held, and the largest takes about 200 MB.
+_MOST_BYTES = 2**26
+
+
+class HeldRows:
+    """Meets `Rows`, for some integrations of one band. What it returns must not be altered."""
+
+    def __init__(
+        self, rows: Rows, integrations: Sequence[Integration], band: int, n_channels: int
+    ) -> None:
+        self._rows = np.sort(np.concatenate([each.rows() for each in integrations]))
+        self._labels, self._uvw_m = rows.labels(self._rows), rows.uvw_m(self._rows)
+        self._values = rows.values(self._rows, band, slice(0, n_channels))
+        self.nbytes = sum(x.nbytes for x in (*self._labels, self._uvw_m, *self._values))
+
+    def labels(self, rows: Array) -> Labels:
+        places = self._places(rows)
+        return Labels(*(column[places] for column in self._labels))
+
+    def uvw_m(self, rows: Array) -> Array:
+        return np.asarray(self._uvw_m[self._places(rows)])
+
+    def values(self, rows: Array, band: int, channels: slice) -> Values:
+        places, shape = self._places(rows), self._values.data.shape
+        return Values(*(np.broadcast_to(x, shape)[places, channels] for x in self._values))
+
+    def _places(self, rows: Array) -> Array | slice:
+        if self._rows[-1] - self._rows[0] == len(self._rows) - 1:
+            places = rows - self._rows[0]
+        else:
+            places = np.searchsorted(self._rows, rows)
+        return as_slice(places) or places
+
+
+_LOCK = threading.Lock()
+_HELD: OrderedDict[Hashable, dict[int, HeldRows]] = OrderedDict()
+
+
+def held(key: Hashable, read: Callable[[], dict[int, HeldRows]]) -> dict[int, HeldRows]:
+    """Each band's rows as they were last read under this key, or else new ones."""
+    with _LOCK:
+        found = _HELD.pop(key, None)
+        while (
+            _HELD
+            and sum(x.nbytes for other in _HELD.values() for x in other.values()) > _MOST_BYTES
+        ):
+            _HELD.popitem(last=False)
+        _HELD[key] = found = found or read()
+        return found
