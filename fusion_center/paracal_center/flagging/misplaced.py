@@ -42,7 +42,10 @@ def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnG
         return flags
     left, saved = examine(None)
     share = ratio(saved - chance_limit(len(rows)) - np.log(live.sum()), left)
-    place, moved = share.argmax(axis=1), share.max(axis=1) > least
+    moved, vacant = share.max(axis=1) > least, flags.antennas.copy()
+    # A neighbour's place may fit nearly as well, but an antenna that is sound stands in its own.
+    vacant[suspects[moved]] = True
+    place = np.argmax(share + (share > least) * vacant, axis=1)
     reasons = np.full(len(live), "", object)
     for antenna, other in zip(suspects[moved], place[moved], strict=True):
         name = session.band.problem.name_inputs(np.array([other])).replace("Antenna", "antenna", 1)

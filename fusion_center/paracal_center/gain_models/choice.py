@@ -116,6 +116,9 @@ def _best_with_delays(
             return simplest, simplest
     rich = comparison.richest(model, common)
     comparison.measure_by(rich)
+    auto = comparison.band.options.gain_model == "auto" and comparison.band.options.terms is None
+    if auto and _too_rough(comparison, rich):  # Fewer terms could only be rougher.
+        return comparison.usual(model, common), rich
     return comparison.best_terms(rich), rich
 
 

@@ -55,6 +55,8 @@ class Comparison:
         self.by_chance = float(chance_limit(count)) / count
         """The largest scatter that chance gives where the stated variances are right."""
         self._scatter = self._price = 1.0
+        fewest = min(self.subbands - 1, _FEWEST_RICH_TERMS)
+        self._most_terms = min(MAX_TERMS, max(self.subbands // 2, fewest, 1))
         self._fits: list[SmoothFit] = []
 
     def fit(self, model: GainModel, common: Array) -> SmoothFit:
@@ -65,12 +67,13 @@ class Comparison:
         self._fits.append(fit_smooth(self.own, model.basis(self.band), model, common))
         return self._fits[-1]
 
+    def usual(self, model: GainModel, common: Array) -> SmoothFit:
+        """With as many terms as real gains need."""
+        return self.fit(replace(model, terms=min(self._most_terms, _USUAL_TERMS)), common)
+
     def richest(self, model: GainModel, common: Array) -> SmoothFit:
         """More terms than the gains should need: what is left measures the scatter."""
-        most = min(
-            MAX_TERMS, max(self.subbands // 2, min(self.subbands - 1, _FEWEST_RICH_TERMS), 1)
-        )
-        fit = self.fit(replace(model, terms=min(most, _USUAL_TERMS)), common)
+        fit, most = self.usual(model, common), self._most_terms
         wanting = most > _USUAL_TERMS and self.slow_scatter(fit) > _SCATTER_FOR_MORE_TERMS
         if wanting and self._is_near(fit):
             fit = self.fit(replace(model, terms=most), common)

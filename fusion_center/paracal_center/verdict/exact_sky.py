@@ -8,7 +8,7 @@ from paracal_center.fit.source_step import SECTOR_MARGIN
 from paracal_center.fit.unknowns import apparent_power
 from paracal_center.stages.calibrator_check import sightings
 from paracal_center.stages.paper_starts import Start, best_paper_start
-from paracal_center.verdict.findings import Findings, noted, poor
+from paracal_center.verdict.findings import Findings, explains_too_little, poor, unconfirmed
 from paracal_center.verdict.phase_sign import MIRROR, Reading, check_sign, nearly_in_phase
 from paracal_common.model.noise import is_only_noise
 from paracal_common.model.signal_model import DIRECTION, SHIFT
@@ -31,22 +31,11 @@ def check_exact_sign(session: Session, start: Start) -> Findings:
 
 
 def check_exact_sky(session: Session, fit: Fit, start: Start) -> Findings:
-    band, estimate = session.used_band, fit.estimate
-    names, parameters, seen = (
-        band.problem.sky.names,
-        estimate.sources.parameters,
-        sightings(band, fit),
-    )
-    findings = Findings()
-    if (
-        session.has_signal(estimate)
-        and estimate.explained < _LEAST_EXPLAINED
-        and not is_only_noise(estimate.inflation)
-    ):
-        findings += poor(
-            f"The calibrators explain only {estimate.explained:.0%} of the correlated power. Check "
-            "the antenna positions, frequencies and sky, and look for interference."
-        )
+    band, estimate, findings = session.used_band, fit.estimate, Findings()
+    names, parameters = band.problem.sky.names, estimate.sources.parameters
+    seen, more_than_noise = sightings(band, fit), not is_only_noise(estimate.inflation)
+    if session.has_signal(estimate) and more_than_noise and estimate.explained < _LEAST_EXPLAINED:
+        findings += explains_too_little("The calibrators explain", estimate.explained)
     for index, share in list(seen.missing.items())[:_MOST_NAMED]:
         findings += poor(
             f"{names[index]} should be seen, but appears at only {share:.0%} of its expected power "
@@ -66,9 +55,4 @@ def check_exact_sky(session: Session, fit: Fit, start: Start) -> Findings:
             f"An unlisted source near (l, m) = ({east:.2f}, {north:.2f}) outshines every "
             "calibrator. Add it to the sky, or leave out the interference."
         )
-    if not seen.missing:
-        findings += noted(
-            "No second calibrator is bright enough to confirm the fit on "
-            f"{names[estimate.sources.reference]}; it rests on the given positions and time."
-        )
-    return findings
+    return findings if seen.missing else findings + unconfirmed(names[estimate.sources.reference])

@@ -34,3 +34,17 @@ def poor(reason: str) -> Findings:
 
 def noted(note: str) -> Findings:
     return Findings(notes=(note,))
+
+
+def explains_too_little(subject: str, share: float) -> Findings:
+    return poor(
+        f"{subject} only {share:.0%} of the correlated power. Check the antenna positions, "
+        "frequencies and sky, and look for interference."
+    )
+
+
+def unconfirmed(name: str) -> Findings:
+    return noted(
+        f"No second calibrator is bright enough to confirm the fit on {name}; it rests on the "
+        "given positions and time."
+    )

@@ -1,11 +1,13 @@
-"""Rival explanations of the data: the other phase sign, another frequency and another time.
+"""Rival explanations of the data: another time, another frequency and another north.
 
 Gains absorb any error toward one source, but not toward a whole sky. Each rival is a linear map on
-the antennas' positions: a negation, a scale, or a turn about the celestial pole.
+the antennas' positions, whose size is fitted.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,115 +18,143 @@ from paracal_center.fit.outliers import CHANCE_SIGMA
 from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Freedom
 from paracal_center.stages.real_starts import best_real_start
+from paracal_center.verdict.findings import CLOCK, FITS, Findings, poor
 from paracal_common.arrays import Array
 
-SIDEREAL_RAD_PER_S = 7.292115e-5
-
+_SIDEREAL_RAD_PER_S = 7.292115e-5
 # A trial moves the sky by this share of a beam. The misfit is then still a parabola.
 _STEP_BEAMS = 0.15
 # A rival that is still improving after this many steps is far enough out to be named.
 _MOST_STEPS = 6
-# Where the sky is not found at all, these offsets are tried from nothing: common slips of a clock
-# and a time zone, in seconds, and of a subband number, as a share of the frequency.
-_FAR_CLOCKS_S = (1200, 2400, 3600, 7200)
-_FAR_SCALES = (0.04, 0.08)
 # The sky model's own errors favour one rival or another by up to this share of the residual. A
-# small array averages them over fewer beams, and there it is this many times a beam's area. One of
-# few antennas averages them over few baselines, and there it is this many over their number.
+# small array averages them over fewer beams, and there it is this many times a beam's area.
 _SKY_ERRORS = 0.03
 _SKY_ERRORS_PER_BEAM = 2.0
-_SKY_ERRORS_PER_BASELINE = CHANCE_SIGMA**2
-
-# Scores can be compared closely only under the same weights.
+# Scores can be compared closely only under the same weights. This settles them to 0.003.
 _SAME_WEIGHTS = Freedom(shifts=False, weights=False)
+_TRIAL = replace(ROUGH, of_unexplained=0.05)
 
-Frames = Callable[[float], Array]
+
+class _Rival(NamedTuple):
+    frame: Callable[[float], Array]
+    reason: Callable[[Session, float, str], str]
+    least: float = 0.0
+    """On sound data from real stations, the sky model's errors mimic nearly this size."""
+    moves: float = 0.0
+    """The share of its size by which it moves a typical source along one axis."""
+    far: tuple[float, ...] = ()
+    """Common slips, which are tried from nothing where the sky is not found at all."""
 
 
-@dataclass(frozen=True)
-class Offset:
-    """The size of a rival that fits best: an angle in radians, or a share of the frequency."""
-
-    size: float = 0.0
-    advantage: float = 0.0
+class _Offset(NamedTuple):
+    advantage: float
     """The deviance that it saves, for each entry, less what chance and sky errors could."""
-    or_more: bool = False
-    """The fit was still improving where the search ended."""
-    likely: float = 0.0
-    """The part of the size that is more than the sky model's errors would mimic."""
+    likely: float
+    """The part of its size that is more than those would mimic."""
+    reason: str
 
 
-def turn_about_pole(latitude_deg: float) -> Frames:
-    """For a sky that has turned further, by some radians, than the clock says."""
+def near_rivals(session: Session, estimate: Estimate) -> Findings:
+    """Of a fit that the sky confirms. What is too small to name widens the error bars."""
+    walker, (*usual, north) = _Walker(session, estimate), _rivals(session)
+    found = [(rival, walker.best(rival)) for rival in usual]
+    named = [x for rival, x in found if x.advantage > 0 and x.likely > rival.least]
+    if not named:
+        return Findings(displacement=max(rival.moves * x.likely for rival, x in found))
+    # One mistake makes other rivals fit a little better too, so only the best is named.
+    return poor(max(*named, walker.best(north)).reason)
+
+
+def far_rivals(session: Session) -> Findings:
+    """Of a fit that the sky does not confirm: the first under which it does."""
+    for rival in _rivals(session):
+        for size in (sign * size for size in rival.far for sign in (1, -1)):
+            start = best_real_start(session, rival.frame(size), thorough=False)
+            if start.confirmation.confirmed:
+                found = _Walker(session, start.fit.estimate).best(rival, size)
+                return poor(found.reason) if found.likely > rival.least else Findings()
+    return Findings()
+
+
+def _rivals(session: Session) -> tuple[_Rival, ...]:
+    site = session.band.problem.sky.site
+    assert site is not None
+    least, *slips = (_SIDEREAL_RAD_PER_S * seconds for seconds in (90, 1200, 2400, 3600, 7200))
+    return (
+        _Rival(partial(_turn_about_pole, site.latitude_deg), _clock, least, 1 / 2, tuple(slips)),
+        _Rival(lambda share: (1 + share) * np.eye(3), _frequency, 0.011, 1 / 3, (0.04, 0.08)),
+        _Rival(partial(_turn_about_pole, 90.0), _north),
+    )
+
+
+def _turn_about_pole(latitude_deg: float, angle: float) -> Array:
     north, up = np.cos(np.radians(latitude_deg)), np.sin(np.radians(latitude_deg))
     cross = np.array([[0, -up, north], [up, 0, 0], [-north, 0, 0]])
-    return lambda angle: np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
+    return np.asarray(np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross)
 
 
-turn_about_zenith = turn_about_pole(90.0)
-"""For antennas that stand further anticlockwise, seen from above, than their table says."""
+class _Walker:
+    """Each trial carries on from the last one's gains, and none is made twice."""
+
+    def __init__(self, session: Session, estimate: Estimate) -> None:
+        self._session, self._estimate, self._scores = session, estimate, dict[bytes, float]()
+
+    def best(self, rival: _Rival, origin: float = 0.0) -> _Offset:
+        beam = float(np.median(self._session.used_band.beam))
+        step, pairs = _STEP_BEAMS * beam, self._session.n_antennas * (self._session.n_antennas - 1)
+
+        def score(steps: int) -> float:
+            return self._score(rival.frame(origin + steps * step))
+
+        at, direction = 0, 1 if score(0) > score(1) else -1
+        while abs(at) < _MOST_STEPS and score(at + direction) < score(at):
+            at += direction
+        best, size = score(at), origin + at * step
+        if abs(at) < _MOST_STEPS and (bend := score(at + 1) + score(at - 1) - 2 * best) > 0:
+            slope = (score(at + 1) - score(at - 1)) / 2
+            best, size = best - slope**2 / bend / 2, size - step * slope / bend
+        # Few antennas average the sky's errors over few baselines, as few entries do the noise.
+        margin = max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2, 2 * CHANCE_SIGMA**2 / pairs)
+        margin += CHANCE_SIGMA**2 / max(self._estimate.misfit.thermal, 1.0)
+        saved = score(0) - best
+        likely = abs(size) * (1.0 if origin else (saved / (saved + margin)) ** 0.5)
+        words = rival.reason(self._session, size, "at least " * (abs(at) == _MOST_STEPS))
+        return _Offset(saved - margin, likely, words)
+
+    def _score(self, frame: Array) -> float:
+        if (key := (frame + 0.0).tobytes()) not in self._scores:
+            moved = replace(self._estimate, sources=replace(self._estimate.sources, frame=frame))
+            self._estimate = calibrate(self._session, moved, _SAME_WEIGHTS, _TRIAL).estimate
+            self._scores[key] = self._estimate.score
+        return self._scores[key]
 
 
-def scale_of_baselines(share: float) -> Array:
-    """For a frequency that is higher, by some share, than stated."""
-    return (1 + share) * np.eye(3)
+def _clock(_: Session, angle: float, bound: str) -> str:
+    seconds = abs(angle) / _SIDEREAL_RAD_PER_S
+    amount = f"{seconds / 60:.0f} minutes" if seconds >= 120 else f"{seconds:.0f} seconds"
+    late, before = ("late", "before") if angle < 0 else ("early", "after")
+    return (
+        f"{CLOCK} {bound}{amount} {late}: the sky fits better at a time that much {before} the "
+        "stamp. Check the station's clock, the file's name and the site's longitude."
+    )
 
 
-def _margin(estimate: Estimate, beam: float, antennas: int) -> float:
-    """By how much a score must be lower to be better, where one parameter was tried."""
-    by_chance = CHANCE_SIGMA**2 / max(estimate.misfit.thermal, 1.0)
-    by_baselines = _SKY_ERRORS_PER_BASELINE / (antennas * (antennas - 1) / 2)
-    return by_chance + max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2, by_baselines)
+def _frequency(session: Session, share: float, bound: str) -> str:
+    problem, frequency_hz = session.band.problem, float(np.median(session.used_band.frequency_hz))
+    shift = f"at a frequency {bound}{abs(share):.1%} {'higher' if share > 0 else 'lower'}"
+    if problem.subband_spacing_hz is None or problem.subband_number is None:
+        return f"{FITS} better {shift}. Check it, and the positions."
+    stated = int(problem.subband_number[np.abs(problem.frequency_hz - frequency_hz).argmin()])
+    better = stated + round(share * frequency_hz / problem.subband_spacing_hz)
+    return (
+        f"{FITS} subband {better} better than {stated}, {shift}. Check the subband, the receiver "
+        "mode and the sampling clock."
+    )
 
 
-def best_offset(
-    session: Session, estimate: Estimate, frames: Frames, size: float = 0.0
-) -> tuple[Estimate, Offset]:
-    """Walk downhill from `size`. Also returns the estimate that the agents are left at."""
-    beam = float(np.median(session.used_band.beam))
-    step = _STEP_BEAMS * beam
-    scores: dict[int, float] = {}
-
-    def score(steps: int) -> float:
-        nonlocal estimate
-        if steps not in scores:
-            sources = replace(estimate.sources, frame=frames(size + steps * step))
-            estimate = calibrate(
-                session, replace(estimate, sources=sources), _SAME_WEIGHTS, ROUGH
-            ).estimate
-            scores[steps] = estimate.score
-        return scores[steps]
-
-    at, direction = 0, 1 if score(0) > score(1) else -1
-    while abs(at) < _MOST_STEPS and score(at + direction) < score(at):
-        at += direction
-    best, between = scores[at], 0.0
-    if at - 1 in scores and at + 1 in scores:
-        slope, bend = (
-            (scores[at + 1] - scores[at - 1]) / 2,
-            scores[at + 1] + scores[at - 1] - 2 * best,
-        )
-        between = -slope / bend if bend > 0 else 0.0
-        best += slope * between / 2
-    saved, margin = max(scores[0] - best, 0.0), _margin(estimate, beam, session.n_antennas)
-    size += (at + between) * step
-    likely = abs(size) * (saved / (saved + margin)) ** 0.5
-    return estimate, Offset(size, saved - margin, abs(at) == _MOST_STEPS, likely)
-
-
-def far_clock(session: Session, frames: Frames) -> Offset:
-    return _far_offset(session, frames, [SIDEREAL_RAD_PER_S * s for s in _FAR_CLOCKS_S])
-
-
-def far_scale(session: Session) -> Offset:
-    return _far_offset(session, scale_of_baselines, list(_FAR_SCALES))
-
-
-def _far_offset(session: Session, frames: Frames, sizes: list[float]) -> Offset:
-    """An offset at which the sky is confirmed, where it is not at none."""
-    for size in (sign * size for size in sizes for sign in (1, -1)):
-        start = best_real_start(session, frames(size), thorough=False)
-        if start.confirmation.confirmed:
-            _, near = best_offset(session, start.fit.estimate, frames, size)
-            return replace(near, advantage=start.confirmation.share, likely=abs(near.size))
-    return Offset()
+def _north(_: Session, angle: float, bound: str) -> str:
+    return (
+        f"{FITS} better with the antennas turned {bound}{abs(np.degrees(angle)):.1f}° "
+        f"{'anti' * bool(angle > 0)}clockwise about their centre. Check which north the positions use, "
+        "and the clock."
+    )

@@ -159,7 +159,9 @@ class _Sums:
         means, weights = (np.empty((x.shape[2], *x.shape[:2]), x.dtype) for x in (total, weight))
         w_m, step = self._w_m / np.maximum(self._n_phased, 1), _VALUES_AT_ONCE // len(means) + 1
         for part in (slice(start, start + step) for start in range(0, len(w_m), step)):
-            mean = total[:, part] * (1 / np.maximum(weight[:, part], np.finfo(np.float32).tiny))
+            mean: Array = total[:, part] * (
+                1 / np.maximum(weight[:, part], np.finfo(np.float32).tiny)
+            )
             if self._layout.tracking:
                 mean *= _turned(w_m[part], self._middle_hz)
             if self._layout.conjugated:
