@@ -79,14 +79,14 @@ class AgentServicer:
         if not 0 < len(request.solve_id) <= _LONGEST_SOLVE_ID:
             raise InputError(f"A solve id has 1 to {_LONGEST_SOLVE_ID} characters.")
         reply = self._agent.call(request.solve_id, request.sequence, decode(request, step.request))
-        yield encode(reply, step.response_message())
+        yield encode(reply, step.response_message(), deflate=True)
 
     def _list_subbands(self, request: agent_pb2.ListSubbandsRequest) -> Iterator[Any]:
         options = check_options(Options, struct_values(request.options))
         last = None
         for listing in self._agent.list_subbands(list(request.patterns), options):
             reply = agent_pb2.ListSubbandsResponse()
-            station = encode(listing, reply.listing).station.SerializeToString()
+            station = encode(listing, reply.listing, deflate=True).station.SerializeToString()
             reply.same_station, last = station == last, station
             if reply.same_station:
                 reply.listing.ClearField("station")

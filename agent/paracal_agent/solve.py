@@ -28,7 +28,14 @@ from paracal_common.model.listing import Reader
 from paracal_common.sky.survey_map import SkyMap
 from paracal_common.steps import messages
 from paracal_common.steps.levels import round_up
-from paracal_common.steps.parts import in_single_precision, stack, take, total
+from paracal_common.steps.parts import (
+    in_single_precision,
+    in_three_bytes,
+    stack,
+    take,
+    to_seven_digits,
+    total,
+)
 from paracal_common.steps.protocol import Reply, Step
 
 Result = TypeVar("Result")
@@ -216,8 +223,8 @@ class LocalSolve:
         # These only set the next step, so rounding them leaves no error in the answer.
         return replace(
             reply,
-            gradient=in_single_precision(reply.gradient),
-            penalty=in_single_precision(reply.penalty),
+            gradient=in_three_bytes(reply.gradient),
+            penalty=in_three_bytes(reply.penalty),
         )
 
     def _source_step(self, request: messages.SourceStepRequest) -> messages.SourceStepResponse:
@@ -265,7 +272,16 @@ class LocalSolve:
         return messages.FetchCorrelationsResponse(None, bounds)
 
     def _own_gains(self, request: messages.OwnGainsRequest) -> messages.OwnGainsResponse:
-        return messages.join_own_gains(self._measured(request.update, summaries.own_gains))
+        reply = messages.join_own_gains(self._measured(request.update, summaries.own_gains))
+        if self._request.options.tolerance is not None:
+            return reply
+        # Flags and the choice of a model need no more.
+        return replace(
+            reply,
+            gains=replace(reply.gains, gain=to_seven_digits(reply.gains.gain)),
+            antenna_excess=to_seven_digits(reply.antenna_excess),
+            antenna_model=to_seven_digits(reply.antenna_model),
+        )
 
     def _examine(self, request: messages.ExamineRequest) -> messages.ExamineResponse:
         reply = total(self._measured(request.update, partial(examine, request=request)))
@@ -295,4 +311,7 @@ class LocalSolve:
             smooth = self._admm[block].smooth if block in self._admm else None
             return summaries.finish(block, smooth, request, self._request)
 
-        return messages.join_finishes(self._measured(request.update, finish))
+        reply = messages.join_finishes(self._measured(request.update, finish))
+        # Beside a polynomial, a delay's curvature is a small difference of large sums.
+        delays = reply.sums.gain_information and reply.sums.gain_information.delay is not None
+        return reply if delays else replace(reply, sums=to_seven_digits(reply.sums))

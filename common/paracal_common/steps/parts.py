@@ -43,10 +43,41 @@ def stack(parts: Sequence[Part]) -> Part:
 
 def in_single_precision(part: Part) -> Part:
     """Halve the bytes of an array, or of a dataclass of arrays."""
-    result: Part = _combine(
-        [part], lambda only: only[0].astype(np.complex64 if np.iscomplexobj(only[0]) else "f4")
-    )
+    result: Part = _combine([part], lambda only: _single(only[0]))
     return result
+
+
+def in_three_bytes(part: Part) -> Part:
+    """Single precision with the last byte rounded off, which the wire then leaves out.
+
+    That keeps five digits: enough for what only sets a step, as the next step makes up for it.
+    """
+
+    def rounded(only: Sequence[Any]) -> Any:
+        values = np.ascontiguousarray(_single(only[0]))
+        bits = (values.view(np.uint32) + np.uint32(0x80)) & np.uint32(0xFFFFFF00)
+        return bits.view(values.dtype)
+
+    result: Part = _combine([part], rounded)
+    return result
+
+
+def to_seven_digits(part: Part) -> Part:
+    """Round off half of the digits, which the wire then leaves out, but keep the type and range."""
+
+    def rounded(only: Sequence[Any]) -> Any:
+        values = np.ascontiguousarray(only[0])
+        if values.real.dtype != np.float64:
+            return values
+        bits = (values.view(np.uint64) + np.uint64(1 << 27)) & ~np.uint64((1 << 28) - 1)
+        return bits.view(values.dtype)
+
+    result: Part = _combine([part], rounded)
+    return result
+
+
+def _single(values: Any) -> Any:
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
 
 
 def take(part: Part, rows: Any) -> Part:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import zlib
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -21,6 +22,9 @@ Value = TypeVar("Value")
 _DTYPES = {np.dtype(code).name: np.dtype(code).newbyteorder("<") for code in "?bBhHiIqQefdFD"}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _MAX_AXES = 8
+# Smaller arrays do not shrink. Larger ones are mostly noise, and not worth the time.
+_DEFLATED_BYTES = range(48, 2**16 + 1)
+_OWN_CODE_BYTES = 128
 _EXACT_WHOLE = 2**53
 """Past this a double is always whole, and stands for no one integer."""
 
@@ -55,8 +59,8 @@ def fields_of(kind: type) -> tuple[Field, ...]:
     return tuple(fields)
 
 
-def encode(value: Any, message: Value) -> Value:
-    """Fill `message` from `value`, and return it."""
+def encode(value: Any, message: Value, *, deflate: bool = False) -> Value:
+    """Fill `message` from `value`, and return it. Only center and agents know how to inflate."""
     for name, kind, _, repeated in fields_of(type(value)):  # type: ignore[arg-type]
         content = getattr(value, name)
         if content is None:
@@ -68,9 +72,9 @@ def encode(value: Any, message: Value) -> Value:
                 setattr(message, name, kind(content))
         elif repeated:
             for item in content:
-                _encode_part(item, kind, getattr(message, name).add())
+                _encode_part(item, kind, getattr(message, name).add(), deflate)
         else:
-            _encode_part(content, kind, getattr(message, name))
+            _encode_part(content, kind, getattr(message, name), deflate)
     return message
 
 
@@ -89,18 +93,41 @@ def decode(message: Any, kind: type[Value], **values: Any) -> Value:
     return kind(**values)
 
 
-def _encode_part(value: Any, kind: type, message: Any) -> None:
+def _encode_part(value: Any, kind: type, message: Any, deflate: bool) -> None:
     message.SetInParent()
     if kind is np.ndarray:
         array = np.asarray(value)
         little_endian = array.dtype.newbyteorder("<")
         message.dtype = _DTYPE_NAMES[little_endian]
         message.shape.extend(array.shape)
-        message.data = array.astype(little_endian, copy=False).tobytes()
+        message.data = data = array.astype(little_endian, copy=False).tobytes()
+        if deflate and len(data) in _DEFLATED_BYTES:
+            planes = np.frombuffer(data, np.uint8).reshape(-1, array.real.itemsize).T
+            if len(deflated := _deflated(planes)) < len(data):
+                message.data, message.deflated = deflated, True
     elif issubclass(kind, BaseModel):
         message.CopyFrom(model_struct(value))
     else:
-        encode(value, message)
+        encode(value, message, deflate=deflate)
+
+
+def _deflated(planes: Array) -> bytes:
+    """A long plane gets a code of its own, since exponents repeat and low digits do not."""
+    packer, parts = zlib.compressobj(1), []
+    for plane in planes:
+        parts.append(packer.compress(plane.tobytes()))
+        if len(plane) >= _OWN_CODE_BYTES:
+            parts.append(packer.flush(zlib.Z_BLOCK))
+    return b"".join([*parts, packer.flush()])
+
+
+def _inflated(data: bytes, dtype: np.dtype[Any]) -> bytes:
+    try:
+        planes = zlib.decompressobj().decompress(data, _DEFLATED_BYTES[-1])
+        size = np.empty(0, dtype).real.itemsize
+        return np.frombuffer(planes, np.uint8).reshape(size, -1).T.tobytes()
+    except (zlib.error, ValueError):
+        raise InputError("An array's compressed bytes are damaged.") from None
 
 
 def _decode_part(content: Any, kind: type) -> Any:
@@ -117,6 +144,8 @@ def _decode_array(message: array_pb2.Array) -> Array:
     dtype, shape, data = _DTYPES.get(message.dtype), tuple(message.shape), message.data
     if dtype is None:
         raise InputError(f"An array has the unknown element type {message.dtype[:40]!r}.")
+    if message.deflated:
+        data = _inflated(data, dtype)
     if (
         len(shape) > _MAX_AXES
         or math.prod(shape) * dtype.itemsize != len(data)

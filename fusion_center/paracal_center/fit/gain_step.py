@@ -12,7 +12,7 @@ from paracal_center.fit.session import Session
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, Curvature
 from paracal_common.steps.messages import GainStepRequest, GainStepResponse, StartGainsRequest
-from paracal_common.steps.parts import total
+from paracal_common.steps.parts import to_seven_digits, total
 
 # Gains that take more rounds than this are waiting for the sources to move.
 _MOST_ROUNDS = 40
@@ -43,9 +43,11 @@ def start_gains(
     model = estimate.model
     whole = model.basis(session.band)
     basis = Basis(whole.polynomial[:, : model.terms], whole.phase_per_delay)
+    start = estimate.consensus
+    start = start and Consensus(to_seven_digits(start.coefficients), start.delay_s)
     requests = [
         StartGainsRequest(
-            estimate.consensus,
+            start,
             basis.take(rows) if model.terms else None,
             None if bandpass is None else bandpass[rows],
             model.free_bandpass,

@@ -23,7 +23,7 @@ from paracal_common.steps.messages import (
     StartGainsRequest,
     Update,
 )
-from paracal_common.steps.parts import stack, take
+from paracal_common.steps.parts import in_three_bytes, stack, take
 from paracal_common.steps.protocol import Agent, Reply, Step
 
 Rows = TypeVar("Rows")
@@ -141,9 +141,8 @@ class Session:
         if at is not None:
             update, self._sent = _news(at, self._sent), at
             if isinstance(requests[0], StartGainsRequest):
-                self._held = (
-                    None if at.consensus is None else at.consensus.coefficients.astype(complex)
-                )
+                start = requests[0].consensus
+                self._held = None if start is None else start.coefficients.astype(complex)
             elif update.consensus is not None:
                 update = replace(update, consensus=self._step_to(update.consensus))
             requests = [cast(Any, request).after(update) for request in requests]
@@ -167,9 +166,9 @@ class Session:
         return take(stacked, self._order)
 
     def _step_to(self, consensus: Consensus) -> Consensus:
-        """A step needs only single precision, since the next one makes up for its rounding."""
+        """A step needs only a few digits, since the next one makes up for its rounding."""
         assert self._held is not None
-        step = (consensus.coefficients - self._held).astype(np.complex64)
+        step = in_three_bytes(consensus.coefficients - self._held)
         self._held = self._held + step
         return Consensus(step, consensus.delay_s)
 

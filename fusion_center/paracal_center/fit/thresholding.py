@@ -21,7 +21,7 @@ from paracal_common.steps.messages import (
 
 # A small dictionary is sent whole. Of a larger one, each agent first sends its strongest entries.
 _WHOLE_DICTIONARY = 1024
-_STRONGEST = 64
+_STRONGEST = 16
 # Rows with under this share of the usual signal would only dilute a search.
 _LEAST_ROW_WEIGHT = 0.25
 # Grid points this many beams apart leave every source within reach of Newton steps.

@@ -85,7 +85,8 @@ class RemoteAgent:
             self._open.add(solve_id)
         elif isinstance(request, CloseSolveRequest):
             self._open.discard(solve_id)
-        message = encode(request, step.request_message(solve_id=solve_id, sequence=sequence))
+        message = step.request_message(solve_id=solve_id, sequence=sequence)
+        encode(request, message, deflate=True)
         parts = self._exchange(step.name, message, self._timeout, _TRIES)
         reply = chunks.join(map(step.response_message.FromString, parts))
         return cast(Reply, decode(reply, step.response))

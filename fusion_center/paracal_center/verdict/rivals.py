@@ -153,8 +153,8 @@ def _frequency(session: Session, share: float, bound: str) -> str:
 
 
 def _north(_: Session, angle: float, bound: str) -> str:
+    turn = f"{bound}{abs(np.degrees(angle)):.1f}° {'anticlockwise' if angle > 0 else 'clockwise'}"
     return (
-        f"{FITS} better with the antennas turned {bound}{abs(np.degrees(angle)):.1f}° "
-        f"{'anti' * bool(angle > 0)}clockwise about their centre. Check which north the positions use, "
-        "and the clock."
+        f"{FITS} better with the antennas turned {turn} about their centre. Check which north the "
+        "positions use, and the clock."
     )

@@ -276,8 +276,8 @@ class ExcludeRequest(_message.Message):
     solve_id: _builtins.str
     sequence: _builtins.int
     sampled_baselines: _builtins.int
-    """Under a baseline cut, on how many baselines of each such subband the curvature is taken.
-    Zero without a cut.
+    """Where baselines differ in weight, on how many of each such subband the curvature is taken.
+    Otherwise zero.
     """
     @_builtins.property
     def samples(self) -> _array_pb2.Array:
@@ -702,7 +702,9 @@ class Levels(_message.Message):
     size: _builtins.int
     @_builtins.property
     def deflated(self) -> _array_pb2.Array:
-        """One byte for each value's number of steps, compressed by zlib."""
+        """One byte for each value, compressed by zlib: its number of steps less that of the value before,
+        modulo 256.
+        """
 
     def __init__(
         self,
