@@ -220,11 +220,13 @@ class LocalSolve:
             return gain_steps.free_step(block)
 
         reply = total(self._measured(request.update, step, summed=True))
-        # These only set the next step, so rounding them leaves no error in the answer.
+        # These only set the next step, so rounding them leaves no error in the answer. The
+        # penalty needs more digits, since an antenna with few rows makes its matrix nearly
+        # singular.
         return replace(
             reply,
             gradient=in_three_bytes(reply.gradient),
-            penalty=in_three_bytes(reply.penalty),
+            penalty=in_single_precision(reply.penalty),
         )
 
     def _source_step(self, request: messages.SourceStepRequest) -> messages.SourceStepResponse:

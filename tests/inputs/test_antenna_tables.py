@@ -108,3 +108,33 @@ def test_any_positions_come_back_exactly(rows, mark, headed, comma):
 def test_any_text_is_read_or_refused(pieces):
     with contextlib.suppress(InputError):
         assert np.isfinite(parse_antenna_table("t", "".join(pieces)).position_m).all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#,E,N,U\n1,13.5,8.2,0.5\n2,-4,7,0",
+        "   name     E    N    U\n0  A  13.5  8.2  0.5\n1  B  -4  7  0",
+        '"name" "E" "N" "U" "flag"\n"1" "A" 13.5 8.2 0.5 FALSE\n"2" "B" -4 7 0 FALSE',
+        "name E N U\nA 13.5 8.2 0.5 repaired\nB -4 7 0",
+        "name,E (centimeters),N (cm),U (cm)\nA,1350,820,50\nB,-400,700,0",
+        "\x1b[1mname E N U\x1b[0m\nA 13.5 8.2 0.5\nB -4 7 0",
+    ],
+)
+def test_columns_stay_under_their_headings(text):
+    found = parse_antenna_table("t", text).position_m
+    np.testing.assert_allclose(found, [[13.5, 8.2, 0.5], [-4, 7, 0]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("name E N U\nAnt 1 13.5 8.2 0.06\nAnt 2 4 7 0", "more columns than headings"),
+        ("name,E,N,U\nA,13,5,8,2,0,06\nB,4,1,7,1,0,1", "more columns than headings"),
+        ("name,E,N,U,rotation (rad)\nA,1,2,3,0.5\nB,4,5,6,0.5", "unit in the heading"),
+        ("name,E (yd),N (yd),U (yd)\nA,1,2,3\nB,4,5,6", "unit in the heading"),
+    ],
+)
+def test_columns_that_could_be_misread_are_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_antenna_table("t", text)

@@ -244,3 +244,25 @@ def test_lofar2_mirrors_the_lower_triangle_and_marks_lost_blocks(tmp_path, descr
     np.testing.assert_array_equal(
         readers["x.h5"].read(1, (1, 1), ONLY + 1).matrix[0], expected[np.ix_(rows, rows)]
     )
+
+
+def lofar2_tiles(path, **attributes):
+    with h5py.File(path, "w") as file:
+        file.attrs.update(station_name="CS002", antenna_field="hba1")
+        dataset = file.create_dataset("XST_2023-01-11T07:20:42.000_SB300", data=hermitian(1, 48)[0])
+        dataset.attrs.update(integration_time=1.0, frequency_band=["HBA_110_190"], **attributes)
+    return plan_of([path])[1]
+
+
+@pytest.mark.parametrize("stated", ["J2000 (57.29578deg, -28.64789deg)", "J2000 (1rad, -0.5rad)"])
+def test_lofar2_tiles_point_where_those_in_use_do(tmp_path, stated):
+    plan = lofar2_tiles(tmp_path / "x.h5", tile_beam_pointing_directions=[" (, )", *[stated] * 23])
+    pointing = plan.listings[0].pointing
+    assert (pointing.ra_deg, pointing.dec_deg) == pytest.approx((57.29578, -28.64789))
+
+
+def test_lofar2_says_what_it_lacks_of_the_tiles(tmp_path):
+    plan = lofar2_tiles(tmp_path / "x.h5", tile_element_power=np.ones((24, 32), bool))
+    assert any("where they point is not known" in warning for warning in plan.warnings)
+    with pytest.raises(InputError, match="Give --hba-elements"):
+        lofar2_tiles(tmp_path / "x.h5", tile_element_power=np.tile(np.arange(32) < 2, (24, 1)))

@@ -89,6 +89,13 @@ def test_a_doubtful_row_is_refused_by_line(row, cause):
         one(row)
 
 
+def test_a_position_of_another_equinox_is_refused():
+    text = "format = Name, Type, Ra, Dec, I, RefType\nA, POINT, 23:21:12, +58.32.00, 100, "
+    assert parse_sky_model("s", text + "j2000")[0].flux_jy == 100
+    with pytest.raises(InputError, match="line 2: RefType is 'B1950'"):
+        parse_sky_model("s", text + "B1950")
+
+
 @settings(max_examples=60)
 @given(
     sign=st.sampled_from("+-"),

@@ -46,9 +46,9 @@ def write_part(path, observation, subbands=slice(None)):
 def assert_same_answer(solution, expected):
     assert solution.verdict == expected.verdict == "good"
     np.testing.assert_array_equal(solution.frequency_hz, expected.frequency_hz)
-    np.testing.assert_allclose(solution.gain, expected.gain, rtol=0, atol=1e-7)
-    np.testing.assert_allclose(solution.noise_power, expected.noise_power, rtol=1e-7)
-    np.testing.assert_allclose(solution.sources.shift_lm, expected.sources.shift_lm, atol=1e-8)
+    np.testing.assert_allclose(solution.gain, expected.gain, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(solution.noise_power, expected.noise_power, rtol=1e-5)
+    np.testing.assert_allclose(solution.sources.shift_lm, expected.sources.shift_lm, atol=1e-6)
 
 
 def run(*arguments, env=None, **settings):

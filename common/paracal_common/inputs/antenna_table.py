@@ -33,9 +33,13 @@ _HEADINGS = {
     "flagged": "flag|flagged|flags|bad",
     "rotation": "(rotation|rot)( angle)?( deg| degrees)?",
 }
+_IN_OTHER_UNITS = r"(e|n|east|north|x|y|rot|rotation)[ _]?[(\[]\w+[)\]]|rot(ation)?[ _]rad(ians)?"
 _TITLE_LINES = 20
 _MAX_LINES = 8 * MAX_ANTENNAS
 _METRES_IN = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
+_METRES_IN |= {"feet": 0.3048, "millimetres": 0.001, "centimetres": 0.01, "kilometres": 1000.0}
+_METRES_IN |= {name.replace("tres", "ters"): size for name, size in _METRES_IN.items()}
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "waar", "vrai", "ja"}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "", "falsch", "onwaar", "faux", "nee", "nein"}
 _ADVICE = "Give one antenna a line, under the headings: name E N U (metres)."
@@ -86,7 +90,7 @@ def read_antenna_table(file: TextFile, root: Path | None) -> AntennaTable:
 @lru_cache(maxsize=2)
 def parse_antenna_table(source: str, text: str) -> AntennaTable:
     """Read a table with headings, or one whose columns are `[index] [name] E N U`."""
-    lines = numbered_lines(text)
+    lines = numbered_lines(_COLOUR_CODE.sub("", text))
     if len(lines) > _MAX_LINES:
         raise InputError(f"{source}: is past the limit of {_MAX_LINES} lines. {_ADVICE}")
     try:
@@ -101,7 +105,10 @@ def parse_antenna_table(source: str, text: str) -> AntennaTable:
     body = [row for row in rows[start if columns else first :] if not _is_remark(row[1])]
     body = [row for row in body if not (start and row[1] == rows[start - 1][1])]
     check_sizes(source, antennas=len(body))
-    columns = columns or _unheaded_columns(source, rows[first][1], body)
+    if columns:
+        columns = _under_headings(source, columns, rows[start - 1][1], body)
+    else:
+        columns = _unheaded_columns(source, rows[first][1], body)
     body = _in_index_order(source, body, columns.get("index"))
     axes = ("east", "north", "up") if "east" in columns else ("x", "y", "z")
     flagged = np.array([_flag(source, row, columns.get("flagged")) for row in body])
@@ -158,15 +165,23 @@ def _find_headings(
             cells = cells[1:]
         columns: dict[str, int] = {}
         scale: dict[str, float] = {}
+        misread = ""
         for column, cell in enumerate(cells):
             words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower())
             unit = next((_METRES_IN[word] for word in words if word in _METRES_IN), 1.0)
             filler = {*_METRES_IN, "metres", "meters", "in", "pos", "position", "offset"}
             filler |= {"ecef", "itrf", "etrs", "enu"}
             heading = " ".join(word for word in words if word not in filler)
+            if re.fullmatch(_IN_OTHER_UNITS, cell, re.I) and not _is_heading(heading):
+                misread = misread or cell
             for key, pattern in _HEADINGS.items():
                 if re.fullmatch(pattern, heading) and key not in columns:
                     columns[key], scale[key] = column, unit
+        if misread and len(cells) >= len(rows[first][1]) - 1 and not _is_remark(cells):
+            raise InputError(
+                f"{source}: the unit in the heading {misread[:40]!r} is not known. Give positions "
+                "in metres, and rotations in degrees."
+            )
         if {"east", "north"} <= columns.keys() or {"x", "y"} <= columns.keys():
             for key, other in (("up", "z"), ("z", "up")):
                 if key not in columns and other in columns:
@@ -182,6 +197,31 @@ def _find_headings(
                 return columns, {k: _METRES_IN.get(u, 1.0) for k, u in units.items()}, at + 2
             return columns, scale, at + 1
     return {}, {}, 0
+
+
+def _is_heading(words: str) -> bool:
+    return any(re.fullmatch(pattern, words) for pattern in _HEADINGS.values())
+
+
+def _under_headings(
+    source: str, columns: dict[str, int], headings: list[str], body: list[_Row]
+) -> dict[str, int]:
+    """pandas and R give their row numbers no heading. Any other spare number is a doubt."""
+    count = len(headings) - (headings[:1] in (["#"], ["%"]))
+    wider = [row for row in body if any(_value(cell) is not None for cell in row[1][count:])]
+    numbered = len({row[1][0] for row in body if row[1][0].isdecimal()}) == len(body)
+    first = min(columns, key=columns.__getitem__)
+    if numbered and first not in ("index", "id") and all(any(x[1][count:]) for x in body):
+        named = first != "name" or all(_value(_cell(row, 1)) is None for row in body)
+        if (
+            named
+            and not any(any(row[1][count + 1 :]) for row in body)
+            and (wider or first == "name")
+        ):
+            return {key: column + 1 for key, column in columns.items()}
+    if wider:
+        raise InputError(f"{source}, line {wider[0][0]}: has more columns than headings. {_ADVICE}")
+    return columns
 
 
 def _unheaded_columns(source: str, cells: list[str], body: list[_Row]) -> dict[str, int]:

@@ -15,6 +15,10 @@ from paracal_common.read_options import ReadOptions
 from paracal_common.text import numbered_lines
 
 SUBBANDS = 512
+UNPOINTED = (
+    "whole HBA tiles are assumed, and where they point is not known. Give --pointing, or "
+    "--hba-elements if one element of each tile was on."
+)
 HBA_TILE_M = 5.0
 BANDS = {"10_90": 3, "30_90": 4, "110_190": 5, "170_230": 6, "210_250": 7}
 """The receiver mode of each band; on the outer LBA inputs, the first two are modes 1 and 2."""

@@ -34,6 +34,8 @@ class Sky:
     """If the last calibrator is the Galaxy."""
     site: Site | None = None
     """Unless the sky is listed."""
+    tracked: bool = False
+    """Whether it is known where the antennas point."""
 
 
 @dataclass(frozen=True)

@@ -130,6 +130,8 @@ def _component(row: dict[str, str], line_number: int) -> Component:
         raise _RowError(
             f"the type is {kind[:40]!r}. Use POINT or GAUSSIAN, and check the format line."
         )
+    if row.get("reftype", "").upper() not in ("", "J2000", "ICRS"):
+        raise _RowError(f"RefType is {row['reftype'][:40]!r}. Give the position in J2000.")
     listed = row.get("spectralindex", "")
     words = re.findall(r"[^\s,;\[\]]+", listed)
     if len(words) > _MAX_SPECTRAL_TERMS or listed.count("[") > listed.count("]"):

@@ -99,6 +99,7 @@ def place(
         variable=np.array([c.sun for c in up], bool),
         rotation=sky_rotation(site, middle, time),
         site=site,
+        tracked=pointing is not None,
     )
     return sky if beam is None else _with_galaxy(sky, beam.element, site, time, frequency_hz)
 

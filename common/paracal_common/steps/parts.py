@@ -8,6 +8,8 @@ import numpy as np
 
 Part = TypeVar("Part")
 
+_LARGEST_SINGLE = float(np.finfo(np.float32).max) / 2
+
 
 def _combine(parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
     first = parts[0]
@@ -77,7 +79,10 @@ def to_seven_digits(part: Part) -> Part:
 
 
 def _single(values: Any) -> Any:
-    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
+    """A fit that has run away can pass the range, and must stay finite to be judged."""
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    single = parts.clip(-_LARGEST_SINGLE, _LARGEST_SINGLE).astype(np.float32)
+    return single.view(np.complex64) if np.iscomplexobj(values) else single
 
 
 def take(part: Part, rows: Any) -> Part:

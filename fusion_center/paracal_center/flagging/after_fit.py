@@ -27,6 +27,8 @@ _FREE_GAINS_SIGMA = 1.8
 _CLEAR_MARGIN = 8.0
 # A signal this far below the others' in amplitude is only leakage.
 _LEAKAGE = 0.04
+# At this squared signal-to-noise ratio a gain is no better than a guess.
+_GUESS = 2.0
 # A gain that falls to this share of its usual size beside the others has lost the sky. Where noise
 # is all that is left, its significance shows that instead.
 _FADED = 0.15
@@ -93,7 +95,8 @@ def flag_deaf_antennas(
         clear |= np.median(coherent[live]) > _CLEAR_MARGIN * coherent_limit
         absent = clear & (detected < limit) & (coherent < coherent_limit)
     sensitivity = signal.sum(axis=0)
-    absent |= sensitivity < _LEAKAGE**2 * np.median(sensitivity[live])
+    usual = np.median(sensitivity[live])
+    absent |= sensitivity < max(_LEAKAGE**2 * usual, _GUESS * (usual > _CLEAR_MARGIN * _GUESS))
     if not sky_complete:
         absent &= own.antenna_excess < _UNCORRELATED * np.median(own.antenna_excess[live])
     return flags.with_antennas(live & absent, NO_SIGNAL)

@@ -46,6 +46,8 @@ def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnG
     # A neighbour's place may fit nearly as well, but an antenna that is sound stands in its own.
     vacant[suspects[moved]] = True
     place = np.argmax(share + (share > least) * vacant, axis=1)
+    if np.any(moved & vacant[place]):  # The others may only be spoilt by these, and can wait.
+        moved &= vacant[place]
     reasons = np.full(len(live), "", object)
     for antenna, other in zip(suspects[moved], place[moved], strict=True):
         name = session.band.problem.name_inputs(np.array([other])).replace("Antenna", "antenna", 1)

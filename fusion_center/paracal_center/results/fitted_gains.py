@@ -13,7 +13,9 @@ from paracal_common.model.gain_model import Consensus, SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.steps.messages import FinishResponse, SubbandFit
 
-# A gain whose relative error is past this says nothing. Nor is a guess ever rated worse.
+# Past this relative error, gains that are interpolated may pass near zero and have any phase.
+_MOST_GUESSED_ERROR = 0.25
+# No guess is rated worse than this.
 _USELESS_ERROR = 0.5
 # The reference antenna has at least this share of a typical antenna's precision.
 _LEAST_REFERENCE_PRECISION = 0.5
@@ -79,11 +81,15 @@ def smooth_gains(
     bandpass, bandpass_variance = _bandpass(session, reply.subbands, model.free_bandpass)
     gain = bandpass[:, None] * smooth.shape
     variance = bandpass[:, None] ** 2 * errors.gain_variance() * widening
-    # Far outside the rows that were fitted, the model says nothing.
     fitted, unsolved = session.used_band.rows, ~present.any(axis=0)
+    if not band.policy.exact:
+        variance += (bandpass**2 * _truncation_variance(smooth, fitted, np.asarray(~unsolved)))[
+            :, None
+        ]
+    # Far outside the rows that were fitted, the model says nothing.
     usual = np.median(squared_modulus(smooth.shape[fitted][:, ~unsolved])) * bandpass**2
     error = np.median(variance[:, ~unsolved], axis=1) / usual
-    void = error > max(_USELESS_ERROR**2, 4 * error[fitted].max())
+    void = error > max(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max())
     gain[void | (band.problem.frequency_hz <= 0)], gain[:, unsolved] = np.nan, np.nan
     gain[band.rows] = np.where(session.flags.void, np.nan, gain[band.rows])
     delays = np.full((2, band.n_antennas), np.nan)
@@ -91,6 +97,20 @@ def smooth_gains(
         delays = np.where(unsolved, np.nan, errors.delays(consensus.delay_s, fitted))
     gains = Gains(gain, variance, delays[0], delays[1] * widening)
     return gains.with_relative_variance(bandpass_variance[:, None])
+
+
+def _truncation_variance(smooth: SmoothGains, fitted: Array, solved: Array) -> Array:
+    """(row,): real gains go on past the model's last term, and in a gap that shows.
+
+    The terms that are left out are taken to be as large as the last, which grows beyond its range
+    on the `fitted` rows.
+    """
+    if not 1 < smooth.terms.shape[1] <= len(fitted):
+        return np.zeros(len(smooth.terms))
+    orthonormal, triangle = np.linalg.qr(smooth.terms[fitted])
+    last = (smooth.terms @ np.linalg.pinv(triangle)[:, -1]) ** 2
+    size = np.median(squared_modulus(orthonormal[:, -1] @ smooth.polynomial[fitted][:, solved]))
+    return np.asarray(size * np.maximum(last - last[fitted].max(), 0))
 
 
 def choose_reference_antenna(gains: Gains, trouble: Array) -> int:

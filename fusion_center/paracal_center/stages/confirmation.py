@@ -18,8 +18,8 @@ from paracal_common.model.signal_model import GAIN
 from paracal_common.steps.messages import ExamineRequest
 from paracal_common.steps.parts import total
 
-# On real stations right solutions explain 0.5 to 0.9 of what the rival leaves. With a wrong site,
-# time or antenna table they explain under 0.2.
+# On real stations right solutions explain 0.45 to 0.9 of what the rival leaves. With a wrong site,
+# time or antenna table they mostly explain under 0.2.
 _LEAST_SHARE = 0.3
 # This many baselines settle the matter. More rows are examined until they are reached.
 _ENOUGH_ENTRIES = 2**15
@@ -40,6 +40,8 @@ class Confirmation:
     """The part above the noise that it does not."""
     by_chance: float
     """How far noise alone makes the two fits differ."""
+    interferers: float
+    """How many the fit has in a row."""
 
     @property
     def share(self) -> float:
@@ -48,7 +50,9 @@ class Confirmation:
 
     @property
     def confirmed(self) -> bool:
-        return self.share >= _LEAST_SHARE
+        """Interferers can take up the true sky, source by source, until the gains find one that
+        resembles the model. So for each of them the model must explain that share once more."""
+        return bool(1 - self.share <= (1 - _LEAST_SHARE) ** (1 + self.interferers))
 
     @property
     def decisive(self) -> bool:
@@ -69,7 +73,8 @@ def confirm(session: Session, fit: Fit) -> Confirmation:
     residual, rival = reply.residual / len(rows), reply.without_sky / len(rows)
     # Files may overstate their noise, which must not hide what is left.
     floor = min(1.0, reply.bulk / len(rows) * (1 + _BULK_SCATTER / antennas))
-    foreign = _foreign_energy(session.band.problem.sky, fit) / max(fit.estimate.misfit.thermal, 1.0)
+    misfit = fit.estimate.misfit
+    foreign = _foreign_energy(session.band.problem.sky, fit) / max(misfit.thermal, 1.0)
     foreign *= max(residual, 1.0)
     # Each fit takes up noise with one parameter for each antenna and row.
     scatter = np.sqrt(2 * antennas * len(rows)) / (antennas**2 * len(rows) / 2)
@@ -77,6 +82,7 @@ def confirm(session: Session, fit: Fit) -> Confirmation:
         rival - residual - foreign,
         max(residual - floor, 0.0) + foreign,
         float(CHANCE_SIGMA * scatter * residual),
+        misfit.interferers / max(misfit.thermal, 1.0),
     )
 
 

@@ -72,7 +72,8 @@ def best_real_start(
     for begin in _starts(session, expected):
         fit = _fit_briefly(session, begin())
         tried.append((RealStart(fit, confirm(session, fit)), begin))
-        if tried[-1][0].confirmation.share >= SURELY_RIGHT or not thorough:
+        last = tried[-1][0].confirmation
+        if (last.confirmed and last.share >= SURELY_RIGHT) or not thorough:
             break
     confirmed = [attempt for attempt in tried if attempt[0].confirmation.confirmed]
     best, begin = min(confirmed or tried[:1], key=lambda attempt: attempt[0].fit.estimate.score)

@@ -38,9 +38,9 @@ def check_sign(session: Session, stated: Reading, mirrored: Reading) -> Findings
     )
     advantage = stated.score - mirrored.score
     # With one or two sources both signs fit, but the wrong one twists the gains' phases.
-    saner = nearly_in_phase(mirrored.in_phase, session.n_antennas) and (
-        stated.in_phase < mirrored.in_phase / 2
-    )
+    # Beside random phases, even a loose agreement is telling.
+    least = min(_IN_PHASE, 2 * CHANCE_SIGMA / session.n_antennas)
+    saner = mirrored.in_phase > max(least, CHANCE_SIGMA / session.n_antennas, 2 * stated.in_phase)
     if (mirrored.confirmed and advantage > margin) or (saner and advantage > -margin):
         change = "without" if session.band.options.conjugate else "with"
         return poor(f"{SIGN}. Run again {change} --conjugate.")

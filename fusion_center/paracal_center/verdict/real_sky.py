@@ -78,11 +78,12 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
     mirrored = Reading(mirror.fit.estimate.score, found, phase_agreement(_gains(session, mirror)))
     if (sign := check_sign(session, stated, mirrored)).reasons:
         return sign
+    sane = nearly_in_phase(in_phase, session.n_antennas)
     if not checkable:
-        return _unchecked(session, start.fit.estimate)
+        return _unchecked(session, start.fit.estimate, sane)
     if confirmed:
         return near
-    if not start.confirmation.decisive and nearly_in_phase(in_phase, session.n_antennas):
+    if not start.confirmation.decisive and sane:
         return noted("The sky is too faint to confirm the fit, but the gains are nearly in phase.")
     if (far := far_rivals(session)).reasons:
         return far
@@ -107,11 +108,18 @@ def _checkable(session: Session, start: RealStart) -> bool:
     )
 
 
-def _unchecked(session: Session, estimate: Estimate) -> Findings:
-    name = session.band.problem.sky.names[estimate.sources.reference]
+def _unchecked(session: Session, estimate: Estimate, in_phase: bool) -> Findings:
+    """Gains fit any one source, so something else must say that it is the model's."""
+    sky = session.band.problem.sky
+    name = sky.names[estimate.sources.reference]
     if estimate.explained < _LEAST_EXPLAINED and estimate.sky_errors_dominate:
         return explains_too_little(f"{name} explains", estimate.explained)
-    return unconfirmed(name)
+    if sky.tracked or session.band.options.sky or in_phase:
+        return unconfirmed(name)
+    return poor(
+        f"Nothing confirms that the source in view is {name}. Give --pointing for whole tiles, or "
+        "--hba-elements if one element of each was on; else check the time and the positions."
+    )
 
 
 def _compare(witness: Session, gain: Array, true_gain: Array) -> Findings:

@@ -28,7 +28,7 @@ _STEP_BEAMS = 0.15
 _MOST_STEPS = 6
 # The sky model's own errors favour one rival or another by up to this share of the residual. A
 # small array averages them over fewer beams, and there it is this many times a beam's area.
-_SKY_ERRORS = 0.03
+_SKY_ERRORS = 0.035
 _SKY_ERRORS_PER_BEAM = 2.0
 # Scores can be compared closely only under the same weights. This settles them to 0.003.
 _SAME_WEIGHTS = Freedom(shifts=False, weights=False)
@@ -81,7 +81,7 @@ def _rivals(session: Session) -> tuple[_Rival, ...]:
     assert site is not None
     least, *slips = (_SIDEREAL_RAD_PER_S * seconds for seconds in (90, 1200, 2400, 3600, 7200))
     return (
-        _Rival(partial(_turn_about_pole, site.latitude_deg), _clock, least, 1 / 2, tuple(slips)),
+        _Rival(partial(_turn_about_pole, site.latitude_deg), _clock, least, 0.7, tuple(slips)),
         _Rival(lambda share: (1 + share) * np.eye(3), _frequency, 0.011, 1 / 3, (0.04, 0.08)),
         _Rival(partial(_turn_about_pole, 90.0), _north),
     )

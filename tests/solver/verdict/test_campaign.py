@@ -13,6 +13,18 @@ def test_good_means_right(run):
     assert outcome.flagged <= 0.01 * outcome.healthy, outcome
 
 
+@pytest.mark.parametrize("run", [61, 205], ids=["another station", "the other hemisphere"])
+def test_interferers_cannot_stand_in_for_the_true_sky(shared_data, run):
+    outcome = one_run(run, seed=11, data=shared_data)
+    assert outcome.kind == "wrong place" and not outcome.wrong_and_good, outcome
+
+
+@pytest.mark.parametrize("run", [101, 200], ids=["of some inputs", "of all"])
+def test_a_wide_gap_in_the_band_gives_no_wrong_gains(shared_data, run):
+    outcome = one_run(run, seed=11, data=shared_data)
+    assert outcome.good and not outcome.wrong_and_good, outcome
+
+
 def test_the_campaign_can_tell_a_wrong_answer():
     truth, sigma = np.exp(1j * np.arange(100.0))[None], np.full((1, 100), 0.05)
     gain, sound = 3j * truth, np.zeros(100, bool)

@@ -168,3 +168,14 @@ def test_ie613_through_a_day(shared_data, ie613_day):
     good = ie613_day.slots.verdict == "good"
     assert good.mean() >= 0.95
     assert spreads[good].mean() < 8.5 and spreads[good].max() < 16
+
+
+def test_single_elements_that_are_taken_for_whole_tiles_are_poor(shared_data):
+    path = shared_data / "lofar-ie613-hba/20181118_050117_sb101_xst.dat"
+    solution = paracal.calibrate(path, station="IE613", rcu_mode=5, select_times="0")
+    assert_poor(solution, "--hba-elements")
+
+
+def test_a_tracked_source_still_shows_the_wrong_sign(shared_data):
+    (path,) = shared_data.glob("nenufar*/*.fits")
+    assert_poor(paracal.calibrate(path, conjugate=True), "other phase sign")

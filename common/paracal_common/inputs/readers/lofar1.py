@@ -9,7 +9,7 @@ from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.files import InputFile
 from paracal_common.inputs.lofar_layout import DUTCH_SLOTS, dutch_lba_antennas, lay_out
-from paracal_common.inputs.lofar_settings import SUBBANDS, Settings, read_settings
+from paracal_common.inputs.lofar_settings import SUBBANDS, UNPOINTED, Settings, read_settings
 from paracal_common.inputs.overrides import with_options
 from paracal_common.model.listing import (
     EXCHANGE_CERTAIN,
@@ -186,10 +186,7 @@ class Lofar1Reader:
         frequency = receiver.frequency_hz(subband)
         tiles = receiver.field == "HBA" and station.element is None
         if tiles and settings.pointing is None:
-            self._warnings.append(
-                "whole HBA tiles are assumed, and where they point is not known. Give --pointing, "
-                "or --hba-elements if one element of each tile was on."
-            )
+            self._warnings.append(UNPOINTED)
         if receiver.field == "LBA" and (options.hba_elements or options.pointing):
             self._warnings.append("--hba-elements and --pointing do not apply to the LBA.")
         digest, sample_digest = self._digests(frequency)

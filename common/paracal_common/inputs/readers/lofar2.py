@@ -21,6 +21,7 @@ from paracal_common.inputs.lofar_settings import (
     BANDS,
     HBA_TILE_M,
     SUBBANDS,
+    UNPOINTED,
     Receiver,
     tile_pointing,
 )
@@ -30,7 +31,7 @@ from paracal_common.model.listing import Listing, Pointing, Station, Visibilitie
 from paracal_common.read_options import ReadOptions
 
 _DATASET = re.compile(r"XST_(.+)_SB(\d{3})", re.ASCII)
-_J2000 = re.compile(r"J2000 \((-?\d+(?:\.\d*)?)deg, (-?\d+(?:\.\d*)?)deg\)", re.ASCII)
+_J2000 = re.compile(r"J2000 \((-?\d+(?:\.\d*)?)(deg|rad), (-?\d+(?:\.\d*)?)\2\)", re.ASCII)
 _ANTENNAS_PER_FPGA = 6
 _CORE_TILES = {"HBA0": slice(0, 24), "HBA1": slice(24, 48)}
 _UNTRIED = (
@@ -70,6 +71,9 @@ class Lofar2Reader:
         rows = matrices.sample_rows(self._size)
         samples = (self._matrix(hdf5, name)[rows] for name in firsts)
         tiles = frequency.max() > 100e6 and station.element is None
+        if tiles and options.element is None and _has_single_elements(hdf5, first):
+            raise file.error("was recorded with one element of each tile on. Give --hba-elements.")
+        pointing = (tile_pointing(options) or _pointing(hdf5, first)) if tiles else None
         listing = Listing(
             name=file.name,
             format="lofar2-xst",
@@ -85,8 +89,8 @@ class Lofar2Reader:
             recorded=self._place >= 0,
             subband_number=subband,
             passband_hz=receiver.passband_hz if receiver else None,
-            pointing=(tile_pointing(options) or _pointing(hdf5, first)) if tiles else None,
-            warnings=(_UNTRIED,),
+            pointing=pointing,
+            warnings=(_UNTRIED, UNPOINTED) if tiles and pointing is None else (_UNTRIED,),
             cross_hands=True,
         )
         self.listing = with_options(listing, options, file.root)
@@ -194,9 +198,19 @@ def _field(hdf5: Hdf5) -> str:
 
 
 def _pointing(hdf5: Hdf5, name: str) -> Pointing | None:
-    directions = set(_texts(hdf5, "tile_beam_pointing_directions", name))
+    """Tiles that are not in use have a direction of blanks."""
+    directions = {x for x in _texts(hdf5, "tile_beam_pointing_directions", name) if x.strip("(, )")}
     match = _J2000.fullmatch(directions.pop()) if len(directions) == 1 else None
-    return match and Pointing(float(match[1]), float(match[2]), HBA_TILE_M)
+    if match is None:
+        return None
+    degrees = 1.0 if match[2] == "deg" else float(np.degrees(1))
+    return Pointing(float(match[1]) * degrees, float(match[3]) * degrees, HBA_TILE_M)
+
+
+def _has_single_elements(hdf5: Hdf5, name: str) -> bool:
+    """A tile has 16 elements. Their order here is not documented, so they are only counted."""
+    powered = _array(hdf5, "tile_element_power", name)
+    return powered.dtype.kind in "biu" and 0 < 16 * int(np.count_nonzero(powered)) <= len(powered)
 
 
 def _unix_s(stamp: str) -> float:
