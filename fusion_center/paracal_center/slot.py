@@ -24,7 +24,7 @@ from paracal_center.verdict.exact_sky import check_exact_sign, check_exact_sky
 from paracal_center.verdict.findings import Findings
 from paracal_center.verdict.lone_rows import check_lone_rows
 from paracal_center.verdict.quality import check_quality
-from paracal_center.verdict.real_sky import check_real_sky
+from paracal_center.verdict.real_sky import check_real_sky, check_same_solution
 from paracal_common.model.problem import Problem
 from paracal_common.options import Options
 from paracal_common.solution.slot_result import SlotResult, failed_slot
@@ -97,5 +97,6 @@ def _on_real_sky(session: Session, want_images: bool) -> SlotResult:
         session, settled.rows, report.sources, findings.displacement, findings.disagreement_rad
     )
     estimates = final_estimates(session, settled, want_images, report.widened(errors))
+    findings += check_same_solution(findings, estimates.gains.gain)
     findings += check_quality(session, settled, estimates)
     return slot_result(session, settled.fit, estimates, findings.reasons, findings.notes)

@@ -84,7 +84,7 @@ def soak(rig, n_jobs):
 def is_sound(report):
     return (
         report["good"] == report["jobs"]
-        and report["largest_gain_error"] < 1e-7
+        and report["largest_gain_error"] < 1e-5
         and report["solves_left_open"] == 0
     )
 

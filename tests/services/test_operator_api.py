@@ -14,10 +14,12 @@ from relays import CallRelay, Gate
 from rig import assert_same_answer, run, until, write_part
 
 import paracal
+from paracal_api.v1 import agent_pb2
 from paracal_api.v1 import center_pb2 as api
 from paracal_api.v1.center_pb2_grpc import CenterServiceStub
 from paracal_center.service.runner import MOST_FRUITLESS_STARTS
 from paracal_common import limits
+from paracal_common.wire import chunks, convert
 
 pytestmark = pytest.mark.xdist_group("operator api")
 Code = grpc.StatusCode
@@ -58,6 +60,14 @@ def finished(network, *inputs, **options):
     return network.client.wait(network.client.submit(inputs or "obs.h5", **options).job_id)
 
 
+def inflated_arrays(calls):
+    for method, request, replies in calls:
+        name = method.rpartition("/")[2]
+        for kind, data in [("Request", request), *(("Response", reply) for reply in replies)]:
+            for _, array in chunks._arrays(getattr(agent_pb2, name + kind).FromString(data)):
+                yield convert._decode_array(array).tobytes()
+
+
 def test_private_disks_give_the_answer_and_no_covariance_leaves_them(network, sample):
     before = network.center.metrics()
     for relay in network.relays:
@@ -71,10 +81,11 @@ def test_private_disks_give_the_answer_and_no_covariance_leaves_them(network, sa
     calls = [call for relay in network.relays for call in relay.calls]
     traffic = b"".join(request + b"".join(replies) for _, request, replies in calls)
     assert solution.wire_bytes == job.result.wire_bytes == pytest.approx(len(traffic), rel=0.005)
-    assert sample.observation.antenna_enu_m[5].tobytes() in traffic  # so the search below can hit
+    traffic_in_arrays = b"".join(inflated_arrays(calls))
+    assert sample.observation.antenna_enu_m[5].tobytes() in traffic_in_arrays  # so a search can hit
     for entry in sample.observation.covariance[:, :, :, 3, 5].flat:
-        assert entry.tobytes() not in traffic
-        assert np.complex64(entry).tobytes() not in traffic
+        assert entry.tobytes() not in traffic + traffic_in_arrays
+        assert np.complex64(entry).tobytes() not in traffic + traffic_in_arrays
 
     grown = {key: value - before.get(key, 0) for key, value in network.center.metrics().items()}
     assert grown['paracal_jobs_ended_total{state="succeeded"}'] == 1

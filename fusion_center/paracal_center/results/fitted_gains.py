@@ -81,14 +81,13 @@ def smooth_gains(
     bandpass, bandpass_variance = _bandpass(session, reply.subbands, model.free_bandpass)
     gain = bandpass[:, None] * smooth.shape
     variance = bandpass[:, None] ** 2 * errors.gain_variance() * widening
-    fitted, unsolved = session.used_band.rows, ~present.any(axis=0)
+    fitted, unsolved = session.used_band.rows, np.asarray(~present.any(axis=0))
     if not band.policy.exact:
-        variance += (bandpass**2 * _truncation_variance(smooth, fitted, np.asarray(~unsolved)))[
-            :, None
-        ]
-    # Far outside the rows that were fitted, the model says nothing.
-    usual = np.median(squared_modulus(smooth.shape[fitted][:, ~unsolved])) * bandpass**2
-    error = np.median(variance[:, ~unsolved], axis=1) / usual
+        variance += bandpass[:, None] ** 2 * _truncation_variance(smooth, fitted, ~unsolved)
+    # Far from the rows that were fitted, the model says nothing.
+    size = squared_modulus(smooth.shape)
+    size = np.minimum(np.median(size[:, ~unsolved], axis=1), np.median(size[fitted][:, ~unsolved]))
+    error = ratio(np.median(variance[:, ~unsolved], axis=1), size * bandpass**2)
     void = error > max(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max())
     gain[void | (band.problem.frequency_hz <= 0)], gain[:, unsolved] = np.nan, np.nan
     gain[band.rows] = np.where(session.flags.void, np.nan, gain[band.rows])
@@ -100,17 +99,18 @@ def smooth_gains(
 
 
 def _truncation_variance(smooth: SmoothGains, fitted: Array, solved: Array) -> Array:
-    """(row,): real gains go on past the model's last term, and in a gap that shows.
+    """(row, antenna): real gains go on past the model's last term, and in a gap that shows.
 
     The terms that are left out are taken to be as large as the last, which grows beyond its range
     on the `fitted` rows.
     """
     if not 1 < smooth.terms.shape[1] <= len(fitted):
-        return np.zeros(len(smooth.terms))
+        return np.zeros(smooth.shape.shape)
     orthonormal, triangle = np.linalg.qr(smooth.terms[fitted])
     last = (smooth.terms @ np.linalg.pinv(triangle)[:, -1]) ** 2
-    size = np.median(squared_modulus(orthonormal[:, -1] @ smooth.polynomial[fitted][:, solved]))
-    return np.asarray(size * np.maximum(last - last[fitted].max(), 0))
+    size = squared_modulus(orthonormal[:, -1] @ smooth.polynomial[fitted])
+    size = np.maximum(size, np.median(size[solved]))
+    return np.outer(np.maximum(last - last[fitted].max(), 0), size)
 
 
 def choose_reference_antenna(gains: Gains, trouble: Array) -> int:

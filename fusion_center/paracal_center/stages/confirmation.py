@@ -51,8 +51,8 @@ class Confirmation:
     @property
     def confirmed(self) -> bool:
         """Interferers can take up the true sky, source by source, until the gains find one that
-        resembles the model. So for each of them the model must explain that share once more."""
-        return bool(1 - self.share <= (1 - _LEAST_SHARE) ** (1 + self.interferers))
+        resembles the model. So for each past the first, it must explain that share twice more."""
+        return bool(1 - self.share <= (1 - _LEAST_SHARE) ** max(1, 2 * self.interferers - 1))
 
     @property
     def decisive(self) -> bool:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from paracal_common.arrays import Array
+
 CLOCK, FITS = "The clock seems", "The sky fits"
 SIGN, BRIGHTER = "The data fit better with the other phase sign", "Brighter sources are up"
 RIVALS = (CLOCK, FITS, SIGN, BRIGHTER)
@@ -18,6 +20,8 @@ class Findings:
     """How far the sky may lie from where the model has it, in direction cosines on each axis."""
     disagreement_rad: float = 0.0
     """RMS phase by which another sound reading of the data differs."""
+    examined: tuple[Array, Array] | None = None
+    """The problem's rows that were judged, and their (row, antenna) gains in standard errors."""
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -25,6 +29,7 @@ class Findings:
             self.notes + other.notes,
             max(self.displacement, other.displacement),
             max(self.disagreement_rad, other.disagreement_rad),
+            self.examined or other.examined,
         )
 
 

@@ -35,6 +35,9 @@ _CHECKABLE_SHARE = 0.5
 _LEAST_EXPLAINED = 0.1
 # A brightest source is named if it appears this bright beside the very brightest.
 _NAMED_SHARE = 0.3
+# Gains of this many standard errors agree with the truth far better than this mean cosine.
+_CLEAR_SIGMA = 2.0
+_SAME_SOLUTION = 0.7
 
 
 def share_rivals(results: list[SlotResult]) -> list[SlotResult]:
@@ -52,20 +55,32 @@ def check_real_sky(session: Session) -> Findings:
     """`session` holds the rows to check on, and is left at no fit in particular."""
     start = best_real_start(session)
     gain = _gains(session, start)
+    findings = Findings(examined=(session.used_band.rows, gain))
     if (witness := session.band.problem.witness) is not None:
         with session.under_sky(witness) as other:
             true_start = best_real_start(other, thorough=start.confirmation.share < _NEARLY_ALL)
             if true_start.confirmation.confirmed:
                 true_gain = _gains(other, true_start)
-                findings = _test_rivals(other, true_start, true_gain)
+                findings += _test_rivals(other, true_start, true_gain)
                 return findings if findings.reasons else findings + _compare(other, gain, true_gain)
-    return _test_rivals(session, start, gain)
+    return findings + _test_rivals(session, start, gain)
+
+
+def check_same_solution(findings: Findings, gain: Array) -> Findings:
+    """The sky judged a solve of its own, which vouches only for gains that agree with it."""
+    if findings.reasons or findings.examined is None:
+        return Findings()
+    rows, judged = findings.examined
+    turn = judged * ratio(final := np.nan_to_num(gain[rows]), np.abs(final)).conj()
+    clear = np.count_nonzero(np.abs(turn) > _CLEAR_SIGMA) > np.count_nonzero(turn) / 2
+    if clear and np.abs(turn.sum(axis=1)).sum() < _SAME_SOLUTION * np.abs(turn).sum():
+        return poor("Two starts lock onto different sources. Look for interference.")
+    return Findings()
 
 
 def _gains(session: Session, start: RealStart) -> Array:
     own = gather_own_gains(session, start.fit.measured)
-    result: Array = (own.gain * (own.weight > 0))[session.used]
-    return result
+    return np.asarray(own.gain * np.sqrt(own.weight))[session.used]
 
 
 def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:

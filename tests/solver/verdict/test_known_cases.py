@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from real_data import AAVS2_SITE, AAVS3_SITE, EDA2_SITE, LV614, from_table, read_table, rms, spread
 
 import paracal
+from paracal_center import slot
 
 SETTINGS = {"station": "LV614", "rcu_mode": 3, "subband": 284}
 DEAD = {73, 171}
@@ -179,3 +181,15 @@ def test_single_elements_that_are_taken_for_whole_tiles_are_poor(shared_data):
 def test_a_tracked_source_still_shows_the_wrong_sign(shared_data):
     (path,) = shared_data.glob("nenufar*/*.fits")
     assert_poor(paracal.calibrate(path, conjugate=True), "other phase sign")
+
+
+def test_the_sky_vouches_only_for_the_gains_that_it_judged(shared_data, monkeypatch):
+    final_estimates = slot.final_estimates
+
+    def locked_elsewhere(session, *arguments):
+        found = final_estimates(session, *arguments)
+        tilt = np.exp(0.2j * session.band.problem.antenna_enu_m[:, 0])
+        return replace(found, gains=replace(found.gains, gain=found.gains.gain * tilt))
+
+    monkeypatch.setattr(slot, "final_estimates", locked_elsewhere)
+    assert_poor(paracal.calibrate(shared_data / LV614, **SETTINGS), "different sources")
