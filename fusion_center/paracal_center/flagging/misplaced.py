@@ -24,37 +24,38 @@ _LEAST_SKY_SHARE = 0.1
 
 
 def flag_misplaced(flags: Flags, session: Session, estimate: Estimate, own: OwnGains) -> Flags:
-    live = (own.count > 0) & ~flags.antennas
-    suspects = np.flatnonzero(live & _odd(own, live) if session.band.policy.exact else live)
+    live, exact = (own.count > 0) & ~flags.antennas, session.band.policy.exact
     rows = spread(np.flatnonzero(session.used), _ROWS, to_the_ends=False)
     chosen = np.isin(np.arange(len(session.used)), rows)
-    least = _LEAST_SAVING
-    if not session.band.policy.exact:
-        least *= max(sky_error_share(own.rows.inflation[rows]), _LEAST_SKY_SHARE)
+    sky_share = 1.0 if exact else max(sky_error_share(own.rows.inflation[rows]), _LEAST_SKY_SHARE)
+    least = _LEAST_SAVING * sky_share
 
-    def examine(least_saving: float | None) -> Array:
+    def examine(suspects: Array, least_saving: float | None = None) -> Array:
         requests = [ExamineRequest(chosen[own], suspects, least_saving) for own in session.shares]
         return total(session.ask_each(requests, at=estimate)).placed
 
-    if len(suspects):  # A sum over agents can save that share only if one of its parts does.
-        suspects = suspects[examine(least) > 0]
+    # An exact sky leaves so little that a misplaced antenna must stand out.
+    odd = beyond_chance(own.antenna_excess - own.antenna_model, live) > 0
+    if len(suspects := np.flatnonzero(live & (odd | (not exact)))):
+        # A sum over agents can save that share only if one of its parts does.
+        suspects = suspects[examine(suspects, least) > 0]
     if not len(suspects):
         return flags
-    left, saved = examine(None)
-    share = ratio(saved - chance_limit(len(rows)) - np.log(live.sum()), left)
+    left, saved = examine(suspects)
+    share = ratio(saved - estimate.noise_share * chance_limit(len(rows)), left)
     moved, vacant = share.max(axis=1) > least, flags.antennas.copy()
     # A neighbour's place may fit nearly as well, but an antenna that is sound stands in its own.
     vacant[suspects[moved]] = True
     place = np.argmax(share + (share > least) * vacant, axis=1)
-    if np.any(moved & vacant[place]):  # The others may only be spoilt by these, and can wait.
-        moved &= vacant[place]
+    found = dict(zip(suspects[moved].tolist(), place[moved].tolist(), strict=True))
+    # So an antenna whose place is taken needs only to fit the taker's better than its own.
+    if ousted := {other: antenna for antenna, other in found.items() if not vacant[other]}:
+        back = examine(np.array(list(ousted)))[1][range(len(ousted)), list(ousted.values())]
+        found |= {a: b for (a, b), saving in zip(ousted.items(), back, strict=True) if saving > 0}
+    # Those that claim a sound antenna's place may only be spoilt by the others, and can wait.
+    found = {a: b for a, b in found.items() if vacant[b] or b in found} or found
     reasons = np.full(len(live), "", object)
-    for antenna, other in zip(suspects[moved], place[moved], strict=True):
+    for antenna, other in found.items():
         name = session.band.problem.name_inputs(np.array([other])).replace("Antenna", "antenna", 1)
         reasons[antenna] = f"{SWAPPED}: it sees the sky from the place of {name}"
     return flags.with_antennas(reasons != "", reasons)
-
-
-def _odd(own: OwnGains, live: Array) -> Array:
-    """(antenna,) bool. An exact sky leaves so little that a misplaced antenna must stand out."""
-    return np.asarray(beyond_chance(own.antenna_excess - own.antenna_model, live) > 0)

@@ -47,9 +47,9 @@ def diagnose_leakage(
     other_hand = np.where(
         flagged, plain & (squared > _EXCHANGED_SHARE**2), turn_deg > _EXCHANGED_DEG
     )
-    exchanged = other_hand.all(axis=0) | (other_hand.any(axis=0) & flagged.all(axis=0))
     at_least = ratio(np.sqrt(np.maximum(seen, 0)) - _SURE_SIGMA, np.sqrt(whole))
     turned = plain & (at_least > np.tan(np.radians(_LEAST_TURN_DEG)))
+    exchanged = other_hand.any(axis=0) & (other_hand | flagged | turned).all(axis=0)
     diagnosed = []
     for hand, (result, problem) in enumerate(zip(results, problems, strict=True)):
         notes = [

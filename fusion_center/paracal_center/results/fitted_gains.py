@@ -85,11 +85,11 @@ def smooth_gains(
     if not band.policy.exact:
         variance += bandpass[:, None] ** 2 * _truncation_variance(smooth, fitted, ~unsolved)
     # Far from the rows that were fitted, the model says nothing.
-    size = squared_modulus(smooth.shape)
-    size = np.minimum(np.median(size[:, ~unsolved], axis=1), np.median(size[fitted][:, ~unsolved]))
-    error = ratio(np.median(variance[:, ~unsolved], axis=1), size * bandpass**2)
-    void = error > max(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max())
-    gain[void | (band.problem.frequency_hz <= 0)], gain[:, unsolved] = np.nan, np.nan
+    size = np.median(squared_modulus(smooth.shape[:, ~unsolved]), axis=1)
+    error = ratio(variance, (np.minimum(size, np.median(size[fitted])) * bandpass**2)[:, None])
+    void = error > np.maximum(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max(axis=0))
+    lost = (np.mean(void[:, ~unsolved], axis=1) > 0.5) | (band.problem.frequency_hz <= 0)
+    gain[void | lost[:, None] | unsolved] = np.nan
     gain[band.rows] = np.where(session.flags.void, np.nan, gain[band.rows])
     delays = np.full((2, band.n_antennas), np.nan)
     if model.free_bandpass and session.used_band.frequency_ratio > 1:
