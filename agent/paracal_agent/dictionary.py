@@ -43,21 +43,19 @@ def gridded_image(
     size = _fast_length(2 * _PADDING * half_width)
     centre = unit_vectors(centre_lm)
     towards = phasors((wavenumber * antenna_enu_m @ centre).astype(residual.real.dtype))
-    visibility = (residual * towards.conj()[:, None] * towards).ravel()
     tilt = centre[:2] / max(centre[2], 0.1)
     cells = antenna_enu_m[:, :2] - antenna_enu_m[:, 2:] * tilt
     cells = (cells * (wavenumber * pixel * size / (2 * np.pi))).astype(np.float32)
-    east, north = (
-        np.rint(axis[:, None] - axis).astype(np.int32).ravel() % size for axis in cells.T
-    )
-    # The grid is Hermitian, and so is known from its eastern half.
-    half = np.flatnonzero(east <= size // 2)
-    width = size // 2 + 1
-    cell = north[half] * width + east[half]
-    visibility = visibility[half]
-    grid = np.empty(size * width, np.complex64)
-    grid.real = np.bincount(cell, visibility.real, len(grid))
-    grid.imag = -np.bincount(cell, visibility.imag, len(grid))
+    # The grid is Hermitian, and so is known from the baselines that fall on its eastern half.
+    wrap, width = np.float32(size), size // 2 + 1
+    east, north = (np.rint(axis[:, None] - axis) for axis in cells.T)
+    east -= wrap * np.floor((east + 0.5) / wrap)
+    north -= wrap * np.floor((north + 0.5) / wrap)
+    half = np.flatnonzero(east < width)
+    visibility = (residual * np.outer(towards.conj(), towards)).take(half).conj()
+    grid = np.zeros(size * width, np.complex64)
+    cell = (north * np.float32(width) + east).take(half).astype(np.intp)
+    np.add.at(grid, cell, visibility.astype(np.complex64, copy=False))
     pixels = np.arange(-half_width, half_width + 1) % size
     rows = np.fft.ifft(grid.reshape(size, width), axis=0, norm="forward")[pixels]
     image: Array = np.fft.irfft(rows, size, axis=1, norm="forward")[:, pixels]

@@ -15,6 +15,8 @@ from paracal_common.steps.messages import ExamineRequest, ExamineResponse
 # horizon: to a degree in azimuth, and within the beam of any station.
 _HALF_WIDTH = 64
 _REACH = 1.05
+# Beside a residual of this many times the stated noise, it does not matter if that is overstated.
+_FAR_OVER_NOISE = 20.0
 
 
 def examine(block: Block, request: ExamineRequest) -> ExamineResponse:
@@ -28,16 +30,16 @@ def examine(block: Block, request: ExamineRequest) -> ExamineResponse:
         return ExamineResponse(0.0, 0.0, 0.0, placed)
     if not isinstance(block.sky, RealSky):
         raise InputError("Only a real sky is compared with having none.")
-    energies, weight = block.evaluation.data_pass.energies, block.sky.weights(rows)
+    energies = block.evaluation.data_pass.energies
     entries, count = energies.entries[rows].sum(axis=1), np.asarray(energies.interferers)[rows]
-    without_sky = left_by_free_sources(block.sky.scene().take(rows), count + 1)
     per_entry = ratio(block.n_samples[rows], entries)
-    return ExamineResponse(
-        bulk=float(block.n_samples[rows] @ list(map(bulk_variance, block.residual(rows), weight))),
-        residual=float(per_entry @ block.evaluation.fit.residual[rows]),
-        without_sky=float(per_entry @ without_sky),
-        placed=placed,
-    )
+    residual = per_entry * block.evaluation.fit.residual[rows]
+    bulk, near = residual.copy(), rows[residual < _FAR_OVER_NOISE]
+    if len(near):
+        found = map(bulk_variance, block.residual(near), block.sky.weights(near))
+        bulk[residual < _FAR_OVER_NOISE] = block.n_samples[near] * list(found)
+    without_sky = per_entry @ left_by_free_sources(block.sky.scene().take(rows), count + 1)
+    return ExamineResponse(float(bulk.sum()), float(residual.sum()), float(without_sky), placed)
 
 
 def brightest_peaks(block: Block, rows: Array) -> Array:

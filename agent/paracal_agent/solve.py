@@ -291,9 +291,8 @@ class LocalSolve:
 
     def _cross_hands(self, request: messages.CrossHandsRequest) -> messages.CrossHandsResponse:
         opened = self._request
-        if opened.sky.exact or not all(
-            self._reader(x.file).listing.cross_hands for x in opened.records
-        ):
+        files = {record.file for record in opened.records}
+        if opened.sky.exact or not all(self._reader(file).listing.cross_hands for file in files):
             raise InputError("This solve has no cross-hands to compare with a real sky.")
 
         def compare(block: Block) -> messages.CrossHandsResponse:

@@ -84,12 +84,10 @@ def smooth_gains(
     fitted, unsolved = session.used_band.rows, np.asarray(~present.any(axis=0))
     if not band.policy.exact:
         variance += bandpass[:, None] ** 2 * _truncation_variance(smooth, fitted, ~unsolved)
-    # Far from the rows that were fitted, the model says nothing.
-    size = np.median(squared_modulus(smooth.shape[:, ~unsolved]), axis=1)
-    error = ratio(variance, (np.minimum(size, np.median(size[fitted])) * bandpass**2)[:, None])
-    void = error > np.maximum(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max(axis=0))
-    lost = (np.mean(void[:, ~unsolved], axis=1) > 0.5) | (band.problem.frequency_hz <= 0)
-    gain[void | lost[:, None] | unsolved] = np.nan
+    size = squared_modulus(smooth.shape)
+    size = np.minimum(size, np.median(size[fitted][:, ~unsolved])) * bandpass[:, None] ** 2
+    void = _only_guessed(ratio(variance, size), fitted, unsolved)
+    gain[void | unsolved | (band.problem.frequency_hz <= 0)[:, None]] = np.nan
     gain[band.rows] = np.where(session.flags.void, np.nan, gain[band.rows])
     delays = np.full((2, band.n_antennas), np.nan)
     if model.free_bandpass and session.used_band.frequency_ratio > 1:
@@ -98,11 +96,21 @@ def smooth_gains(
     return gains.with_relative_variance(bandpass_variance[:, None])
 
 
+def _only_guessed(error: Array, fitted: Array, unsolved: Array) -> Array:
+    """(row, antenna) bool: where the model says nothing, by its squared relative `error`."""
+    void = error > np.maximum(_MOST_GUESSED_ERROR**2, 4 * error[fitted].max(axis=0))
+    # A gain that is lost within a gap may have slipped by a turn anywhere in it.
+    for gap in np.flatnonzero(np.diff(fitted) > 1):
+        rows = slice(fitted[gap] + 1, fitted[gap + 1])
+        void[rows] = void[rows].any(axis=0)
+    return np.asarray(void | (np.mean(void[:, ~unsolved], axis=1, keepdims=True) > 0.5))
+
+
 def _truncation_variance(smooth: SmoothGains, fitted: Array, solved: Array) -> Array:
     """(row, antenna): real gains go on past the model's last term, and in a gap that shows.
 
-    The terms that are left out are taken to be as large as the last, which grows beyond its range
-    on the `fitted` rows.
+    The terms that are left out are taken to be as large as the last, as far as that grows beyond
+    its range on the `fitted` rows.
     """
     if not 1 < smooth.terms.shape[1] <= len(fitted):
         return np.zeros(smooth.shape.shape)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,10 @@ class Layout:
 def gather(
     rows: Rows, layout: Layout, integrations: Sequence[Integration], run: Array, hands: str
 ) -> tuple[Array, Array]:
-    """(subband, antenna, antenna) visibilities and weights for a `run` of one band's subbands."""
+    """(subband, antenna, antenna) visibilities and weights for a `run` of one band's subbands.
+
+    They rise, and only `HeldRows` can give them with gaps.
+    """
     sums = _Sums(layout, run, hands)
     for integration in integrations:
         sums.add(rows, integration)
@@ -65,8 +69,13 @@ class _Sums:
         self._layout, self._size = layout, len(layout.antenna_numbers)
         self._number = int(subbands.band[run[0]])
         self._band = layout.header.bands[self._number]
-        self._channels = slice(int(subbands.start[run[0]]), int(subbands.stop[run[-1]]))
-        self._starts = subbands.start[run] - self._channels.start
+        counts = subbands.stop[run] - subbands.start[run]
+        self._starts = np.cumsum(counts) - counts
+        channels = np.repeat(subbands.start[run] - self._starts, counts) + np.arange(counts.sum())
+        adjacent = channels[-1] - channels[0] < len(channels)
+        self._channels: Any = (
+            slice(int(channels[0]), int(channels[-1]) + 1) if adjacent else channels
+        )
         self._middle_hz = subbands.frequency_hz[run] + self._band.phasing_offset_hz
         stored = hands[::-1] if layout.cross_hands_exchanged else hands
         names = dict.fromkeys((stored, stored[::-1]))

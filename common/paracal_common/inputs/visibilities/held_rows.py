@@ -36,9 +36,9 @@ class HeldRows:
     def uvw_m(self, rows: Array) -> Array:
         return np.asarray(self._uvw_m[self._places(rows)])
 
-    def values(self, rows: Array, band: int, channels: slice) -> Values:
+    def values(self, rows: Array, band: int, channels: slice | Array) -> Values:
         places, shape = self._places(rows), self._values.data.shape
-        return Values(*(np.broadcast_to(x, shape)[places, channels] for x in self._values))
+        return Values(*(np.broadcast_to(x, shape)[places][:, channels] for x in self._values))
 
     def _places(self, rows: Array) -> Array | slice:
         if self._rows[-1] - self._rows[0] == len(self._rows) - 1:

@@ -11,8 +11,7 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -48,38 +47,23 @@ class _Slot:
     def fill(self, subbands: Array, matrix: Array, weight: Array) -> None:
         band_of, order = self._layout.subbands.band, np.argsort(subbands)
         rising = subbands[order]
-        with self._opened() as rows:
+        with self._source.opened() as rows:
             for start, stop in matrices.runs(rising + band_of[rising]):
                 run, places = rising[start:stop], order[start:stop]
-                if (band := int(band_of[run[0]])) in self._bands:
-                    matrix[places], weight[places] = self._gather(rows, band, run)
+                matrix[places], weight[places] = self._gather(rows, int(band_of[run[0]]), run)
 
-    def _opened(self) -> AbstractContextManager[Any]:
-        return self._source.opened()
-
-    def _gather(self, rows: Rows, band: int, run: Array) -> tuple[Array, Array]:
-        return gather(rows, self._layout, self._bands[band], run, self._hands)
-
-
-class _SmallSlot(_Slot):
-    def __init__(
-        self,
-        source: Source,
-        layout: Layout,
-        bands: dict[int, list[Integration]],
-        hands: str,
-        key: Hashable,
+    def fill_from_memory(
+        self, key: Hashable, subbands: Array, matrix: Array, weight: Array
     ) -> None:
-        super().__init__(source, layout, bands, hands)
-        self._key = key
-
-    def _opened(self) -> AbstractContextManager[Any]:
-        return nullcontext()
+        band_of, order = self._layout.subbands.band[subbands], np.argsort(subbands)
+        for band, rows in held(key, self._hold).items():
+            if len(places := order[band_of[order] == band]):
+                matrix[places], weight[places] = self._gather(rows, band, subbands[places])
 
     def _gather(self, rows: Rows, band: int, run: Array) -> tuple[Array, Array]:
-        return super()._gather(held(self._key, self._read)[band], band, run)
+        return gather(rows, self._layout, self._bands.get(band, []), run, self._hands)
 
-    def _read(self) -> dict[int, HeldRows]:
+    def _hold(self) -> dict[int, HeldRows]:
         bands = self._layout.header.bands
         with self._source.opened() as rows:
             return {
@@ -118,7 +102,7 @@ class _LargeSlot(_Slot):
         narrow = len(run) * _FEW_BLOCKS < np.count_nonzero(self._layout.subbands.band == band)
         with self._lock:
             # The first block may be the only one, and is not worth a copy.
-            if narrow and band in self._begun and band not in self._copies:
+            if narrow and band in self._begun and band in self._bands and band not in self._copies:
                 integrations = self._bands[band]
                 self._copies[band] = ChannelCopy(
                     rows, self._layout, integrations, band, self._hands
@@ -142,9 +126,9 @@ class Slots:
         size, bands = len(self._layout.antenna_numbers), self._times.slots[slot]
         matrix = np.zeros((len(subbands), size, size), np.complex64)
         weight = np.zeros(matrix.shape, np.float32)
+        plain = _Slot(self._source, self._layout, bands, hands)
         if self._n_values(bands) < _LARGE_VALUES:
-            small = _SmallSlot(self._source, self._layout, bands, hands, (self._token, slot))
-            small.fill(subbands, matrix, weight)
+            plain.fill_from_memory((self._token, slot), subbands, matrix, weight)
             return matrix, weight
         if self._has_room:
             try:
@@ -153,7 +137,7 @@ class Slots:
                 return matrix, weight
             except ScratchError as error:
                 self._give_up(error)
-        _Slot(self._source, self._layout, bands, hands).fill(subbands, matrix, weight)
+        plain.fill(subbands, matrix, weight)
         return matrix, weight
 
     def _n_values(self, bands: dict[int, list[Integration]]) -> int:
