@@ -97,6 +97,6 @@ def _on_real_sky(session: Session, want_images: bool) -> SlotResult:
         session, settled.rows, report.sources, findings.displacement, findings.disagreement_rad
     )
     estimates = final_estimates(session, settled, want_images, report.widened(errors))
-    findings += check_same_solution(findings, estimates.gains.gain)
+    findings += check_same_solution(session, findings, estimates.gains.gain)
     findings += check_quality(session, settled, estimates)
     return slot_result(session, settled.fit, estimates, findings.reasons, findings.notes)

@@ -26,7 +26,7 @@ _FREE_GAINS_SIGMA = 1.8
 # Absence means something only where the others stand this far above the limit of detection.
 _CLEAR_MARGIN = 8.0
 # A signal this far below the others' in amplitude is only leakage.
-_LEAKAGE = 0.04
+_LEAKAGE = 0.1
 # At this squared signal-to-noise ratio a gain is no better than a guess.
 _GUESS = 2.0
 # A gain that falls to this share of its usual size beside the others has lost the sky. Where noise

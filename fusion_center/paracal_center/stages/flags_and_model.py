@@ -69,7 +69,7 @@ def revise(
     flags = earlier if flags.rows.all() else flags
     own = own.without(flags.rows[:, None])
     sky_complete |= is_only_noise(float(np.median(own.rows.inflation[~flags.rows])))
-    choice = Choice(None)
+    choice, stiffest = Choice(None), None
     if not free_gains:
         chooser, rows = Chooser(own, band, noise_share), flags.rows
         if chooser.stiffest is not None:
@@ -77,13 +77,12 @@ def revise(
         if np.any(flags.rows != rows):
             own = own.without(flags.rows[:, None])
             chooser = Chooser(own, band, noise_share)
-        choice = chooser.choice
+        choice, stiffest = chooser.choice, chooser.stiffest
     # Where the sky is frozen, the rows that it was fitted on have shown these already.
     if sky_complete and freedom.powers and own.weight.any():
         flags = _flag_wrong_places(session, flags, estimate, own)
-    flags = _flag_antennas(
-        session, flags, own.without(flags.antennas), choice, noise_share, sky_complete
-    )
+    healthy = own.without(flags.antennas)
+    flags = _flag_antennas(session, flags, healthy, choice, stiffest, noise_share, sky_complete)
     swayed = np.any(flags.antennas != earlier.antennas) or np.any(flags.void != earlier.void)
     swayed |= np.count_nonzero(own.weight * flags.samples) > _SWAYING_SHARE * own.weight.size
     own = own.without(flags.samples)
@@ -117,6 +116,7 @@ def _flag_antennas(
     flags: Flags,
     own: OwnGains,
     choice: Choice,
+    stiffest: SmoothFit | None,
     noise_share: float,
     sky_complete: bool,
 ) -> Flags:
@@ -129,6 +129,9 @@ def _flag_antennas(
         revised = after_fit.flag_degraded_antennas(revised, own, quiet)
         if choice.nearest is not None:  # The faults may be why it was too rough to be chosen.
             revised = audit_antennas(revised, own, choice.nearest, session.band)
+        if stiffest is not None and stiffest is not choice.nearest:
+            uncut = own.without((revised.void != flags.void).any(axis=0))
+            revised = audit_antennas(revised, uncut, stiffest, session.band)
         # An antenna that the audit has just cut is judged once the model has been fitted anew.
         cut = (revised.void != flags.void).any(axis=0)
         revised = after_fit.flag_misfits(revised, own.without(cut), fit, noise_share)

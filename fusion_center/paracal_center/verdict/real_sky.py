@@ -66,12 +66,13 @@ def check_real_sky(session: Session) -> Findings:
     return findings + _test_rivals(session, start, gain)
 
 
-def check_same_solution(findings: Findings, gain: Array) -> Findings:
+def check_same_solution(session: Session, findings: Findings, gain: Array) -> Findings:
     """The sky judged a solve of its own, which vouches only for gains that agree with it."""
     if findings.reasons or findings.examined is None:
         return Findings()
     rows, judged = findings.examined
-    turn = judged * ratio(final := np.nan_to_num(gain[rows]), np.abs(final)).conj()
+    final = np.nan_to_num(gain[rows]) * np.isin(rows, session.used_band.rows)[:, None]
+    turn = judged * ratio(final, np.abs(final)).conj()
     clear = np.count_nonzero(np.abs(turn) > _CLEAR_SIGMA) > np.count_nonzero(turn) / 2
     if clear and np.abs(turn.sum(axis=1)).sum() < _SAME_SOLUTION * np.abs(turn).sum():
         return poor("Two starts lock onto different sources. Look for interference.")
@@ -85,7 +86,7 @@ def _gains(session: Session, start: RealStart) -> Array:
 
 def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
     confirmed, checkable = start.confirmation.confirmed, _checkable(session, start)
-    near = near_rivals(session, start.fit.estimate) if confirmed and checkable else Findings()
+    near = near_rivals(session, start) if confirmed and checkable else Findings()
     mirror = best_real_start(session, MIRROR, thorough=checkable and not confirmed)
     found, in_phase = mirror.confirmation.confirmed, phase_agreement(gain)
     # A fit that has lost the sky is no match for one that has found it, whatever its score.

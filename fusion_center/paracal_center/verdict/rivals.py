@@ -13,11 +13,10 @@ import numpy as np
 
 from paracal_center.fit.algorithm import calibrate
 from paracal_center.fit.convergence import ROUGH
-from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.outliers import CHANCE_SIGMA
 from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Freedom
-from paracal_center.stages.real_starts import best_real_start
+from paracal_center.stages.real_starts import RealStart, best_real_start
 from paracal_center.verdict.findings import CLOCK, FITS, Findings, poor
 from paracal_common.arrays import Array
 
@@ -54,9 +53,9 @@ class _Offset(NamedTuple):
     reason: str
 
 
-def near_rivals(session: Session, estimate: Estimate) -> Findings:
+def near_rivals(session: Session, start: RealStart) -> Findings:
     """Of a fit that the sky confirms. What is too small to name widens the error bars."""
-    walker, (*usual, north) = _Walker(session, estimate), _rivals(session)
+    walker, (*usual, north) = _Walker(session, start), _rivals(session)
     found = [(rival, walker.best(rival)) for rival in usual]
     named = [x for rival, x in found if x.advantage > 0 and x.likely > rival.least]
     if not named:
@@ -71,7 +70,7 @@ def far_rivals(session: Session) -> Findings:
         for size in (sign * size for size in rival.far for sign in (1, -1)):
             start = best_real_start(session, rival.frame(size), thorough=False)
             if start.confirmation.confirmed:
-                found = _Walker(session, start.fit.estimate).best(rival, size)
+                found = _Walker(session, start).best(rival, size)
                 return poor(found.reason) if found.likely > rival.least else Findings()
     return Findings()
 
@@ -96,8 +95,11 @@ def _turn_about_pole(latitude_deg: float, angle: float) -> Array:
 class _Walker:
     """Each trial carries on from the last one's gains, and none is made twice."""
 
-    def __init__(self, session: Session, estimate: Estimate) -> None:
-        self._session, self._estimate, self._scores = session, estimate, dict[bytes, float]()
+    def __init__(self, session: Session, start: RealStart) -> None:
+        self._session, self._estimate = session, start.fit.estimate
+        self._scores: dict[bytes, float] = {}
+        # Noise favours no rival, so the sky's errors count only as far as they fill the residual.
+        self._sky_share = min(1.0, 2 * start.confirmation.unexplained / self._estimate.inflation)
 
     def best(self, rival: _Rival, origin: float = 0.0) -> _Offset:
         beam = float(np.median(self._session.used_band.beam))
@@ -114,7 +116,8 @@ class _Walker:
             slope = (score(at + 1) - score(at - 1)) / 2
             best, size = best - slope**2 / bend / 2, size - step * slope / bend
         # Few antennas average the sky's errors over few baselines, as few entries do the noise.
-        margin = max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2, 2 * CHANCE_SIGMA**2 / pairs)
+        by_sky = self._sky_share * max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2)
+        margin = max(by_sky, 2 * CHANCE_SIGMA**2 / pairs)
         margin += CHANCE_SIGMA**2 / max(self._estimate.misfit.thermal, 1.0)
         saved = score(0) - best
         likely = abs(size) * (1.0 if origin else (saved / (saved + margin)) ** 0.5)
