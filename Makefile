@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # An editable install compiles nothing, and where Python may not cache bytecode each start would.
 COMPILE := $(BIN)/python -m compileall -q protos common agent fusion_center client
-BUILD_INPUTS := pyproject.toml constraints.txt agent/paracal_agent/kernels/kernels.c
+BUILD_INPUTS := pyproject.toml constraints.txt $(wildcard agent/paracal_agent/kernels/c/*)
 
 .PHONY: help setup demo test lint protos check-protos check-wheel constraints clean
 

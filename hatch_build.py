@@ -19,14 +19,18 @@ _FLAGS = (
 
 def compile_kernels(root):
     """Build beside the source, where an editable install looks. Returns the files."""
-    library = runpy.run_path(str(Path(root, "agent", _PACKAGE, "library.py")))
+    folder = Path(root, "agent", _PACKAGE)
+    library = runpy.run_path(str(folder / "library.py"))
     paths = {precision: library["library_path"](precision) for precision in library["PRECISIONS"]}
-    for stale in set(library["SOURCE"].parent.glob("kernels-*.so")) - set(paths.values()):
+    for stale in set(folder.glob("kernels-*.so")) - set(paths.values()):
         stale.unlink()
+    command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS.split()]
+    command += [source for source in library["SOURCES"] if source.suffix == ".c"]
     for precision, path in paths.items():
-        command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS.split()]
-        command += [f"-Dreal={precision}", "-o", path, library["SOURCE"]]
-        subprocess.run(command, check=True)
+        # A program that runs from this checkout may have the library loaded.
+        scratch = path.with_name(f"{os.getpid()}-{path.name}")
+        subprocess.run([*command, f"-Dreal={precision}", "-o", scratch], check=True)
+        scratch.replace(path)
     return list(paths.values())
 
 

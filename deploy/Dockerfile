@@ -6,6 +6,10 @@ FROM ${BASE_IMAGE} AS build
 # For a build without a network, set these to 1 and to a mounted folder of wheels.
 ARG PIP_NO_INDEX
 ARG PIP_FIND_LINKS
+# Only this stage gets a compiler. Without one the image works too, but solves take longer.
+RUN command -v cc || [ -n "$PIP_NO_INDEX" ] \
+    || { apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev; } \
+    || echo "No C compiler could be installed."
 COPY . /src
 RUN python3 -m venv /opt/paracal \
     && /opt/paracal/bin/pip install --no-cache-dir --constraint /src/constraints.txt \

@@ -1,10 +1,12 @@
 """The agent as a service."""
 
+import logging
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from paracal_agent.folders import Folder
+from paracal_agent.kernels.library import is_built
 from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
 from paracal_agent.servicer import AgentServicer
@@ -15,6 +17,8 @@ from paracal_common.wire.steps import SERVICE
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+logger = logging.getLogger(__name__)
 
 
 class AgentSettings(ResourceSettings, ServerSettings):
@@ -30,6 +34,8 @@ def serve_agent(settings: AgentSettings, folder: Folder) -> None:
     server = Server(settings, SERVICE.full_name)
     resources = Resources(settings.threads or available_cores(), settings.memory_limit)
     agent = LocalAgent(settings.listen, folder, resources)
+    if not is_built():
+        logger.warning("installed without a C compiler, so solves take longer")
     if server.metrics:
         _add_metrics(server.metrics.registry, agent)
     AgentServicer(agent, server.observe_call).add_to(server.grpc)

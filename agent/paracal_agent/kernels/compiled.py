@@ -2,14 +2,13 @@
 
 import ctypes
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from paracal_agent.kernels.halves import MIXING_RIDGE, Moments, Scene, Series, empty_half, width
-from paracal_agent.kernels.library import library_path
+from paracal_agent.kernels.library import load
 from paracal_common.arrays import Array
 
 _COMPLEX: dict[np.dtype[Any], np.dtype[Any]] = {
@@ -226,13 +225,8 @@ def _vectors(vectors: Array, half: Array) -> Array:
     return _as(vectors, _COMPLEX[half.dtype], len(half), vectors.shape[1], half.shape[1])
 
 
-@cache
-def _library(real: np.dtype[Any]) -> ctypes.CDLL:
-    return ctypes.CDLL(str(library_path("float" if real == np.float32 else "double")))
-
-
 def _call(name: str, real: np.dtype[Any], *arguments: Any) -> None:
-    if getattr(_library(real), name)(*map(_to_c, arguments)):
+    if getattr(load("float" if real == np.float32 else "double"), name)(*map(_to_c, arguments)):
         raise MemoryError
 
 

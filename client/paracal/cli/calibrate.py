@@ -20,6 +20,7 @@ from paracal.cli._flags import with_options
 from paracal.cli._force import Force
 from paracal.cli._progress import progress_display
 from paracal.cli._terminal import counted
+from paracal_agent.kernels.library import is_built
 from paracal_common.options import Options
 from paracal_common.solution.file import solution_outline
 from paracal_common.solution.whole import Solution
@@ -85,7 +86,7 @@ def command(
         if as_json:
             lines = [json.dumps(solution.summary())]
         else:
-            lines = list(map(printable, _describe(solution, output)))
+            lines = list(map(printable, _describe(solution, output, remote)))
     print(*lines, sep="\n")
     raise typer.Exit(0 if verdict == "good" else 3)
 
@@ -103,7 +104,7 @@ def _tidy_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _describe(solution: Solution, output: Path) -> Iterator[str]:
+def _describe(solution: Solution, output: Path, remote: bool) -> Iterator[str]:
     summary = solution.summary()
     slots = summary["slots"]
     low, high = solution.frequency_hz[[0, -1]] / 1e6
@@ -141,6 +142,8 @@ def _describe(solution: Solution, output: Path) -> Iterator[str]:
     cost = f"{solution.solve_seconds:.2f} s, {counted(solution.rounds, 'round')}"
     if solution.wire_bytes:
         cost += f", {solution.wire_bytes:,} bytes sent for {solution.data_bytes:,} of data"
+    if not (remote or is_built()):
+        cost += "; it would be faster if installed again with a C compiler"
     rows += [("solved in", cost), ("solution", str(output))]
     return (f"{label:<11} {text}" for label, text in rows)
 
