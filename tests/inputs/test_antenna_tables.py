@@ -117,6 +117,8 @@ def test_any_text_is_read_or_refused(pieces):
         "   name     E    N    U\n0  A  13.5  8.2  0.5\n1  B  -4  7  0",
         '"name" "E" "N" "U" "flag"\n"1" "A" 13.5 8.2 0.5 FALSE\n"2" "B" -4 7 0 FALSE',
         "name E N U\nA 13.5 8.2 0.5 repaired\nB -4 7 0",
+        "name E N U note\nA 13.5 8.2 0.5 moved in 2019\nB -4 7 0",
+        "E(metre) N(metre) U(metre)\n13.5 8.2 0.5\n-4 7 0",
         "name,E (centimeters),N (cm),U (cm)\nA,1350,820,50\nB,-400,700,0",
         "\x1b[1mname E N U\x1b[0m\nA 13.5 8.2 0.5\nB -4 7 0",
     ],
@@ -131,6 +133,8 @@ def test_columns_stay_under_their_headings(text):
     [
         ("name E N U\nAnt 1 13.5 8.2 0.06\nAnt 2 4 7 0", "more columns than headings"),
         ("name,E,N,U\nA,13,5,8,2,0,06\nB,4,1,7,1,0,1", "more columns than headings"),
+        ("tpm E N U\n1 10.5 20.5 0.1 45\n2 4 7 0 45", "more columns than headings"),
+        ("E N U\n10 20 0 1\n30 7 0 0\n8 1 0 0", "more columns than headings"),
         ("name,E,N,U,rotation (rad)\nA,1,2,3,0.5\nB,4,5,6,0.5", "unit in the heading"),
         ("name,E (yd),N (yd),U (yd)\nA,1,2,3\nB,4,5,6", "unit in the heading"),
     ],

@@ -70,7 +70,9 @@ def on_ring(symmetric: Array) -> Array:
     pairs = ring(antennas)
     entries = pairs.partner + antennas * np.arange(antennas)[:, None]
     flat = symmetric.reshape(*symmetric.shape[:-2], -1)
-    return np.asarray(flat.take(entries, axis=-1) * pairs.is_baseline)
+    # In a small ring the padding wraps onto the diagonal, which may be NaN.
+    zero = symmetric.dtype.type(0)
+    return np.asarray(np.where(pairs.is_baseline, flat.take(entries, axis=-1), zero))
 
 
 def off_ring(values: Array) -> Array:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -169,7 +170,17 @@ def _find_headings(
         for column, cell in enumerate(cells):
             words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower())
             unit = next((_METRES_IN[word] for word in words if word in _METRES_IN), 1.0)
-            filler = {*_METRES_IN, "metres", "meters", "in", "pos", "position", "offset"}
+            filler = {
+                *_METRES_IN,
+                "metre",
+                "metres",
+                "meter",
+                "meters",
+                "in",
+                "pos",
+                "position",
+                "offset",
+            }
             filler |= {"ecef", "itrf", "etrs", "enu"}
             heading = " ".join(word for word in words if word not in filler)
             if re.fullmatch(_IN_OTHER_UNITS, cell, re.I) and not _is_heading(heading):
@@ -208,10 +219,11 @@ def _under_headings(
 ) -> dict[str, int]:
     """pandas and R give their row numbers no heading. Any other spare number is a doubt."""
     count = len(headings) - (headings[:1] in (["#"], ["%"]))
-    wider = [row for row in body if any(_value(cell) is not None for cell in row[1][count:])]
-    numbered = len({row[1][0] for row in body if row[1][0].isdecimal()}) == len(body)
-    first = min(columns, key=columns.__getitem__)
-    if numbered and first not in ("index", "id") and all(any(x[1][count:]) for x in body):
+    wider = [row for row in body if _has_spare_number(row[1], max(columns.values()) + 1, count)]
+    firsts, first = {row[1][0] for row in body}, min(columns, key=columns.__getitem__)
+    numbered = any(firsts == {str(n + start) for n in range(len(body))} for start in (0, 1))
+    numbered &= columns[first] == 0 and first not in ("index", "id")
+    if numbered and all(any(x[1][count:]) for x in body):
         named = first != "name" or all(_value(_cell(row, 1)) is None for row in body)
         if (
             named
@@ -222,6 +234,12 @@ def _under_headings(
     if wider:
         raise InputError(f"{source}, line {wider[0][0]}: has more columns than headings. {_ADVICE}")
     return columns
+
+
+def _has_spare_number(cells: list[str], known: int, headed: int) -> bool:
+    """A number after the words of a remark belongs to the remark."""
+    before_words = list(takewhile(lambda cell: not cell or _value(cell) is not None, cells[known:]))
+    return any(before_words[headed - known :])
 
 
 def _unheaded_columns(source: str, cells: list[str], body: list[_Row]) -> dict[str, int]:

@@ -49,10 +49,14 @@ class Confirmation:
         return explained / max(explained + self.unexplained, self.by_chance)
 
     @property
-    def confirmed(self) -> bool:
+    def least_share(self) -> float:
         """Interferers can take up the true sky, source by source, until the gains find one that
         resembles the model. So for each past the first, it must explain that share twice more."""
-        return bool(1 - self.share <= (1 - _LEAST_SHARE) ** max(1, 2 * self.interferers - 1))
+        return float(1 - (1 - _LEAST_SHARE) ** max(1, 2 * self.interferers - 1))
+
+    @property
+    def confirmed(self) -> bool:
+        return bool(self.share >= self.least_share)
 
     @property
     def decisive(self) -> bool:

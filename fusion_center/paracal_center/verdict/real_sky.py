@@ -105,8 +105,8 @@ def _test_rivals(session: Session, start: RealStart, gain: Array) -> Findings:
         return far
     return poor(
         f"The sky does not confirm the fit: it explains {start.confirmation.share:.0%} of what the "
-        "brightest source leaves. Check the site, the station or antenna table, the time and the "
-        "frequency, and look for interference."
+        f"brightest source leaves, and should explain {start.confirmation.least_share:.0%}. Check "
+        "the site, the station or antenna table, the time and the frequency, and for interference."
     )
 
 

@@ -87,6 +87,15 @@ def test_packing_notices_a_bad_entry_in_either_triangle(kernels, case, value, en
     assert suspect.tolist() == [False, True, False]
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_bad_diagonal_never_reaches_the_padding(kernels, case, value):
+    matrix, ones = case.data.copy(), np.ones((ROWS, case.n))
+    matrix[:, 1, 1] = value
+    half = np.empty_like(case.scene.data)
+    kernels.pack(matrix, ones, 99 * ones, half)
+    np.testing.assert_allclose(half, case.scene.data, 1e-6)
+
+
 def test_rescaling(kernels, case):
     factor = abs(case.gain)
     energy = kernels.rescale(case.scene.data, case.scene.weight, factor)

@@ -5,8 +5,10 @@ a file that is stored by rows, every such reading would cost about as much as re
 """
 
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -48,18 +50,47 @@ class HeldRows:
         return as_slice(places) or places
 
 
-_LOCK = threading.Lock()
-_HELD: OrderedDict[Hashable, dict[int, HeldRows]] = OrderedDict()
+@dataclass
+class _Entry:
+    reading: threading.Lock = field(default_factory=threading.Lock)
+    bands: dict[int, HeldRows] = field(default_factory=dict)
+    last_used: float = 0.0
 
 
-def held(key: Hashable, read: Callable[[], dict[int, HeldRows]]) -> dict[int, HeldRows]:
-    """Each band's rows as they were last read under this key, or else new ones."""
-    with _LOCK:
-        found = _HELD.pop(key, None)
-        while (
-            _HELD
-            and sum(x.nbytes for other in _HELD.values() for x in other.values()) > _MOST_BYTES
-        ):
-            _HELD.popitem(last=False)
-        _HELD[key] = found = found or read()
-        return found
+class Shelf:
+    """Thread-safe. A slow file holds up only those who wait for the same slot of it."""
+
+    def __init__(self, idle_seconds: float) -> None:
+        self._idle_seconds, self._watched = idle_seconds, False
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+
+    def held(self, key: Hashable, read: Callable[[], dict[int, HeldRows]]) -> dict[int, HeldRows]:
+        """Each band's rows as they were last read under this key, or else new ones."""
+        with self._lock:
+            entry = self._entries.pop(key, None) or _Entry()
+            while self._bytes() > _MOST_BYTES:
+                self._entries.popitem(last=False)
+            self._entries[key], entry.last_used = entry, time.monotonic()
+            if not self._watched:
+                self._watch()
+        with entry.reading:
+            entry.bands = entry.bands or read()
+            return entry.bands
+
+    def _bytes(self) -> int:
+        return sum(rows.nbytes for entry in self._entries.values() for rows in entry.bands.values())
+
+    def _watch(self) -> None:
+        timer = threading.Timer(self._idle_seconds / 4, self._drop_idle)
+        timer.daemon = self._watched = True
+        timer.start()
+
+    def _drop_idle(self) -> None:
+        with self._lock:
+            for key, entry in list(self._entries.items()):
+                if time.monotonic() - entry.last_used > self._idle_seconds:
+                    del self._entries[key]
+            self._watched = False
+            if self._entries:
+                self._watch()

@@ -19,7 +19,7 @@ from paracal_common.arrays import Array
 from paracal_common.inputs import matrices
 from paracal_common.inputs.visibilities.by_channel import ChannelCopy
 from paracal_common.inputs.visibilities.gathering import Layout, gather
-from paracal_common.inputs.visibilities.held_rows import HeldRows, held
+from paracal_common.inputs.visibilities.held_rows import HeldRows, Shelf
 from paracal_common.inputs.visibilities.index import Integration, Times
 from paracal_common.inputs.visibilities.scratch import Scratch, ScratchError
 from paracal_common.inputs.visibilities.source import Rows, Source
@@ -33,7 +33,8 @@ _FEW_BLOCKS = 4
 _MOST_KEPT = 4
 """Pairs of a time and hands: both polarisations of two slots that are solved side by side."""
 _IDLE_SECONDS = 120.0
-"""An agent keeps its readers after a job, so files go once unused for far longer than a round."""
+"""An agent keeps its readers after a job, so slots go once unused for far longer than a round."""
+_SHELF = Shelf(_IDLE_SECONDS)
 
 
 class _Slot:
@@ -56,7 +57,7 @@ class _Slot:
         self, key: Hashable, subbands: Array, matrix: Array, weight: Array
     ) -> None:
         band_of, order = self._layout.subbands.band[subbands], np.argsort(subbands)
-        for band, rows in held(key, self._hold).items():
+        for band, rows in _SHELF.held(key, self._hold).items():
             if len(places := order[band_of[order] == band]):
                 matrix[places], weight[places] = self._gather(rows, band, subbands[places])
 
