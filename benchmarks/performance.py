@@ -11,6 +11,7 @@ import scaling
 import stages
 from bench import CORES, Bench
 from threadpoolctl import threadpool_limits
+from without_compiler import without_compiler
 
 PARTS = {
     "ska-low": comparison.ska_low,
@@ -21,6 +22,7 @@ PARTS = {
     "paper": comparison.paper,
     "scaling": scaling.scaling,
     "memory-limit": scaling.memory_limit,
+    "without-compiler": without_compiler,
     "agents": network.agents,
     "traffic": network.traffic,
     "rounds": network.rounds,
