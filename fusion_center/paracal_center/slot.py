@@ -99,4 +99,5 @@ def _on_real_sky(session: Session, want_images: bool) -> SlotResult:
     estimates = final_estimates(session, settled, want_images, report.widened(errors))
     findings += check_same_solution(session, findings, estimates.gains.gain)
     findings += check_quality(session, settled, estimates)
-    return slot_result(session, settled.fit, estimates, findings.reasons, findings.notes)
+    reasons = findings.reasons and findings.reasons + findings.suspected
+    return slot_result(session, settled.fit, estimates, reasons, findings.notes)

@@ -22,6 +22,8 @@ class Findings:
     """RMS phase by which another sound reading of the data differs."""
     examined: tuple[Array, Array] | None = None
     """The problem's rows that were judged, and their (row, antenna) gains in standard errors."""
+    suspected: tuple[str, ...] = ()
+    """A large rival that fits only a little better. It is named if the solve is poor anyway."""
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -30,6 +32,7 @@ class Findings:
             max(self.displacement, other.displacement),
             max(self.disagreement_rad, other.disagreement_rad),
             self.examined or other.examined,
+            self.suspected + other.suspected,
         )
 
 

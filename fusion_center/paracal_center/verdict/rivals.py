@@ -50,6 +50,7 @@ class _Offset(NamedTuple):
     """The deviance that it saves, for each entry, less what chance and sky errors could."""
     likely: float
     """The part of its size that is more than those would mimic."""
+    beyond_chance: bool
     reason: str
 
 
@@ -57,11 +58,13 @@ def near_rivals(session: Session, start: RealStart) -> Findings:
     """Of a fit that the sky confirms. What is too small to name widens the error bars."""
     walker, (*usual, north) = _Walker(session, start), _rivals(session)
     found = [(rival, walker.best(rival)) for rival in usual]
-    named = [x for rival, x in found if x.advantage > 0 and x.likely > rival.least]
-    if not named:
-        return Findings(displacement=max(rival.moves * x.likely for rival, x in found))
-    # One mistake makes other rivals fit a little better too, so only the best is named.
-    return poor(max(*named, walker.best(north)).reason)
+    large = sorted((x for rival, x in found if x.likely > rival.least), reverse=True)
+    if large and large[0].advantage > 0:
+        # One mistake makes other rivals fit a little better too, so only the best is named.
+        return poor(max(large[0], walker.best(north)).reason)
+    displacement = max(rival.moves * x.likely for rival, x in found)
+    suspected = [x.reason for x in large if x.beyond_chance]
+    return Findings(displacement=displacement, suspected=tuple(suspected[:1]))
 
 
 def far_rivals(session: Session) -> Findings:
@@ -117,12 +120,11 @@ class _Walker:
             best, size = best - slope**2 / bend / 2, size - step * slope / bend
         # Few antennas average the sky's errors over few baselines, as few entries do the noise.
         by_sky = self._sky_share * max(_SKY_ERRORS, _SKY_ERRORS_PER_BEAM * beam**2)
-        margin = max(by_sky, 2 * CHANCE_SIGMA**2 / pairs)
-        margin += CHANCE_SIGMA**2 / max(self._estimate.misfit.thermal, 1.0)
-        saved = score(0) - best
+        few, noise = CHANCE_SIGMA**2 / np.array([pairs / 2, max(self._estimate.misfit.thermal, 1)])
+        saved, margin = score(0) - best, max(by_sky, few) + noise
         likely = abs(size) * (1.0 if origin else (saved / (saved + margin)) ** 0.5)
         words = rival.reason(self._session, size, "at least " * (abs(at) == _MOST_STEPS))
-        return _Offset(saved - margin, likely, words)
+        return _Offset(saved - margin, likely, saved > few + noise, words)
 
     def _score(self, frame: Array) -> float:
         if (key := (frame + 0.0).tobytes()) not in self._scores:

@@ -19,6 +19,12 @@ def test_interferers_cannot_stand_in_for_the_true_sky(shared_data, run):
     assert outcome.kind == "wrong place" and not outcome.wrong_and_good, outcome
 
 
+def test_a_rival_that_spoils_one_polarisation_is_held_against_the_other(shared_data):
+    outcome = one_run(173, seed=0, data=shared_data)
+    assert outcome.kind == "wrong place" and not outcome.wrong_and_good, outcome
+    assert "The clock seems" in outcome.said
+
+
 @pytest.mark.parametrize("run", [101, 200], ids=["of some inputs", "of all"])
 def test_a_wide_gap_in_the_band_gives_no_wrong_gains(shared_data, run):
     outcome = one_run(run, seed=11, data=shared_data)
