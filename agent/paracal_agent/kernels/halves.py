@@ -96,9 +96,9 @@ def unpack(half: Array) -> Array:
 
 
 def as_complex(planes: Array) -> Array:
-    """(antenna, place) from one row of a half."""
-    values = np.empty(planes[:, 0].shape, np.result_type(planes.dtype, np.complex64))
-    values.real, values.imag = planes[:, 0], planes[:, 1]
+    """(..., antenna, place) from a half, or one row of it."""
+    values = np.empty(planes[..., 0, :].shape, np.result_type(planes.dtype, np.complex64))
+    values.real, values.imag = planes[..., 0, :], planes[..., 1, :]
     return values
 
 

@@ -4,6 +4,8 @@ Rows are taken one at a time, so that the working copies stay in the processor's
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -14,12 +16,15 @@ from paracal_agent.kernels.halves import (
     Series,
     as_complex,
     empty_half,
+    off_ring,
     on_ring,
     ring,
     unpack,
 )
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import ratio, squared_modulus
+
+_BATCH_ENTRIES = 2**15
 
 
 def pack(matrix: Array, scale: Array, limit: Array, half: Array) -> Array:
@@ -89,13 +94,30 @@ def gain_sums(fused: Array, gain: Array) -> tuple[Array, Array]:
     gain = gain.astype(np.result_type(fused.dtype, np.complex64))
     toward_gain, toward_power = np.empty_like(gain), np.empty(gain.shape, fused.dtype)
     partner = ring(fused.shape[1]).partner
-    for row, (one, own) in enumerate(zip(fused, gain, strict=True)):
-        product, power = as_complex(one), squared_modulus(own)
-        toward_gain[row] = np.vecdot(own.conj()[partner], product)
-        toward_gain[row] += _by_partner(product * own.conj()[:, None]).conj()
-        toward_power[row] = np.vecdot(power[partner], one[:, 2])
-        toward_power[row] += _by_partner(one[:, 2] * power[:, None])
+    for part in _batches(len(fused), partner.size):
+        product, own, curvature = as_complex(fused[part]), gain[part].conj(), fused[part, :, 2]
+        power = squared_modulus(own)
+        toward_gain[part] = np.vecdot(own.take(partner, 1), product)
+        toward_gain[part] += _by_partner(product * own[..., None]).conj()
+        toward_power[part] = np.vecdot(power.take(partner, 1), curvature)
+        toward_power[part] += _by_partner(curvature * power[..., None])
     return toward_gain, toward_power
+
+
+class _Unpacked:
+    """`gain_sums` for planes that are used many times: as whole matrices, BLAS is far faster."""
+
+    def __init__(self, planes: Array) -> None:
+        self._planes = planes
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        return unpack(self._planes), off_ring(self._planes[:, :, 2])
+
+    def __call__(self, gain: Array) -> tuple[Array, Array]:
+        product, power = self._matrices
+        gain = gain.astype(product.dtype)[..., None]
+        return (product @ gain)[..., 0], (power @ squared_modulus(gain))[..., 0]
 
 
 def rank_one(
@@ -107,9 +129,10 @@ def rank_one(
     length, and their two sums.
     """
     vector = start.astype(np.result_type(planes.dtype, np.complex64))
+    sums = _Unpacked(planes)
     for step in range(plain_steps + weighted_steps + 1):
         unit = ratio(vector, np.linalg.norm(vector, axis=1, keepdims=True)).astype(vector.dtype)
-        toward, curvature = gain_sums(planes, unit)
+        toward, curvature = sums(unit)
         damped = curvature + damping * curvature.mean(axis=1, keepdims=True)
         vector = toward if step < plain_steps else ratio(toward, damped).astype(vector.dtype)
     return unit, toward, curvature
@@ -125,11 +148,12 @@ def relax(
     """
     root, gain = np.sqrt(weight), first.astype(complex)
     results, moves = [gain], [root * (gain - start)]
+    sums = _Unpacked(fused)
     while len(moves) <= steps:
         going = (squared_modulus(np.array(moves)).sum(axis=2) > least).all(axis=0)
         if not going.any():
             break
-        toward, curvature = gain_sums(fused, gain)
+        toward, curvature = sums(gain)
         # Every antenna corrects a common scale error in full, which would only reverse it.
         best = ratio(np.vecdot(gain, toward).real, np.vecdot(curvature, squared_modulus(gain)))
         results.append(ratio(toward, curvature * np.sqrt(np.maximum(best, 0))[:, None]))
@@ -180,20 +204,35 @@ def moments(scene: Scene, gain: Array, places: Array) -> Moments:
         np.empty((rows, ranges)), np.empty((rows, ranges)), np.empty((rows, ranges, 3, 3))
     )
 
-    def fringes(vectors: Array) -> Array:
-        return np.asarray(np.sum(vectors[:, first] * vectors[:, second].conj(), axis=0))
+    complex_type = np.result_type(scene.data.dtype, np.complex64)
+    real_at = 2 * places - step
+    imaginary_at = real_at + scene.range_of.shape[1]
 
-    for row in range(rows):
-        weight = scene.live[row, first] * scene.live[row, second]
+    def sampled(half: Array) -> Array:
+        flat, values = half.reshape(len(half), -1), np.empty((len(half), len(places)), complex_type)
+        values.real, values.imag = flat.take(real_at, 1), flat.take(imaginary_at, 1)
+        return values
+
+    def fringes(vectors: Array) -> Array:
+        vectors = vectors[:, vectors.any(axis=(0, 2))].astype(complex_type)
+        return np.asarray(np.sum(vectors.take(first, 2) * vectors.conj().take(second, 2), axis=1))
+
+    for part in _batches(rows, len(places)):
+        live = scene.live[part].astype(scene.data.dtype)
+        weight = live.take(first, 1) * live.take(second, 1)
         if scene.weight is not None:
-            weight = weight * scene.weight[row, first, step]
-        data, steady = (x[row, first, :, step] @ [1, 1j] for x in (scene.data, scene.steady))
-        parts = np.array([steady, fringes(scene.flaring[row]), data - fringes(scene.foreign[row])])
-        parts[:2] *= fringes(gain[row, None])
-        products = (parts[:, None] * (parts.conj() * weight)).real
-        sums.baselines[row] = (weight > 0) @ members
-        sums.data[row] = (weight * squared_modulus(data)) @ members
-        sums.gram[row] = (products @ members).transpose(2, 0, 1)
+            weight *= scene.weight[part].reshape(len(live), -1).take(places, 1)
+        data, outer = sampled(scene.data[part]), fringes(gain[part, None])
+        sums.baselines[part] = (weight > 0) @ members
+        sums.data[part] = (weight * squared_modulus(data)) @ members
+        terms = (
+            sampled(scene.steady[part]) * outer,
+            fringes(scene.flaring[part]) * outer,
+            data - fringes(scene.foreign[part]),
+        )
+        for i, j in combinations_with_replacement(range(3), 2):
+            product = (terms[i] * terms[j].conj()).real * weight
+            sums.gram[part, :, i, j] = sums.gram[part, :, j, i] = product @ members
     return sums
 
 
@@ -303,14 +342,21 @@ def _store(planes: Array, values: Array) -> None:
     planes[:, 0], planes[:, 1] = values.real, values.imag
 
 
+def _batches(rows: int, entries: int) -> list[slice]:
+    """Enough rows at once to outweigh Python's own time, and few enough to stay in the cache."""
+    count = max(_BATCH_ENTRIES // max(entries, 1), 1)
+    return [slice(start, start + count) for start in range(0, rows, count)]
+
+
 def _by_partner(values: Array) -> Array:
-    """(antenna,): sums of (antenna, place) values over the baselines that others keep for it."""
-    antennas, places = values.shape
+    """(..., antenna): sums of (..., antenna, place) values over the baselines that others keep."""
+    *rows, antennas, places = values.shape
     # In lines that are one entry shorter, each antenna's values start one further on.
     span = -(-(antennas + places) // antennas) * antennas
-    skewed = np.zeros((antennas, span + 1), values.dtype)
-    skewed[:, 1 : places + 1] = values
-    return np.asarray(skewed.ravel()[:-antennas].reshape(-1, antennas).sum(axis=0))
+    skewed = np.zeros((*rows, antennas, span + 1), values.dtype)
+    skewed[..., 1 : places + 1] = values
+    lines = skewed.reshape(*rows, -1)[..., :-antennas].reshape(*rows, -1, antennas)
+    return np.asarray(np.ones(lines.shape[-2], values.dtype) @ lines)
 
 
 def _by_antenna(values: Array) -> Array:
