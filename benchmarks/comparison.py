@@ -50,7 +50,7 @@ def ska_low(bench):
         runs["DP3 gaincal"] = partial(gaincal, **GAINCAL)
         runs["DP3 gaincal, default tolerance"] = partial(gaincal, nchan=1)
         runs[f"DP3 gaincal, {best} subbands a solution"] = partial(averaged, best)
-    results = in_turn(runs, bench.repeats)
+    results = in_turn(runs, bench.repeats, warm=True)
     ours = results["paracal"]
     rows = []
     for name, run in results.items():
@@ -109,7 +109,7 @@ def _on_the_real_sky(bench, sweep, matrices, flags, band_mhz):
     if bench.peers:
         measurement_set = bench.measurement_set(sweep.paths[0].parent, with_true_sky)
         runs["DP3 gaincal"] = partial(bench.dp3, measurement_set, "gaincal", **GAINCAL)
-    results, rows = in_turn(runs, bench.repeats), []
+    results, rows = in_turn(runs, bench.repeats, warm=True), []
     band = (truth.frequency_hz > band_mhz[0] * 1e6) & (truth.frequency_hz < band_mhz[1] * 1e6)
     for name, run in results.items():
         errors = phase_errors_deg(run["gain"][:, -len(band) :], truth.gain[0])
@@ -182,7 +182,7 @@ def shared_set(bench):
     runs = {"paracal": partial(bench.paracal, path, "--sky", sky)}
     if bench.peers:
         runs["DP3 gaincal"] = partial(bench.dp3, path, "gaincal", **GAINCAL)
-    results, gain = in_turn(runs, bench.repeats), np.load(folder / "gain.npy")
+    results, gain = in_turn(runs, bench.repeats, warm=True), np.load(folder / "gain.npy")
     rows = [
         [name, run["seconds"], run["peak_mb"], _rms(phase_errors_deg(run["gain"][0], gain))]
         for name, run in results.items()

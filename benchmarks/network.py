@@ -1,6 +1,5 @@
 """Agents as processes: traffic, speed-up, and the cost of a round."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from bench import SKA_FLAGS, difference
@@ -18,9 +17,7 @@ def agents(bench):
     sweep, flags = night_sweep(bench)
     run = partial(bench.paracal, *sweep.paths, *flags)
     runs = {n: partial(run, "--agents", n, "--threads", 1) for n in (1, 2)}
-    results = in_turn(runs | {"twice": partial(_twice_at_once, runs[1])}, bench.repeats)
-    ceiling = 2 * results[1]["solve_seconds"] / results.pop("twice")["solve_seconds"]
-    results[4] = run("--agents", 4, "--threads", 1)
+    results = in_turn(runs, bench.repeats) | {4: run("--agents", 4, "--threads", 1)}
     in_process = run()["gain"]
     rows = [
         [
@@ -36,16 +33,6 @@ def agents(bench):
     ]
     header = ["agents, one thread each", "solve (s)", "speed-up", "rounds", "traffic (MB)"]
     yield markdown_table([*header, "% of the data", "largest gain difference"], rows)
-    yield (
-        "Two separate one-agent jobs at once, which share nothing but the machine, get "
-        f"{ceiling:.2f} times as much done as one."
-    )
-
-
-def _twice_at_once(run):
-    with ThreadPoolExecutor(2) as threads:
-        both = [threads.submit(run, keep_gain=False) for _ in range(2)]
-        return {"solve_seconds": sum(one.result()["solve_seconds"] for one in both) / 2}
 
 
 def traffic(bench):

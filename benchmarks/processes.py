@@ -34,13 +34,18 @@ def measure(command, allowed=(0,), **environment):
     return measured
 
 
-def in_turn(runs, repeats):
+def in_turn(runs, repeats, warm=False):
     """Call each of a dictionary of functions `repeats` times, taking turns so that a change in the
     machine's load falls on all alike. Each returns a dictionary; its floats come back as medians.
+
+    With `warm`, each call follows one that does not count. That brings back into the page cache
+    what the machine has dropped during the others' turns.
     """
     results = {name: [] for name in runs}
     for _ in range(repeats):
         for name, run in runs.items():
+            if warm:
+                run()
             results[name].append(run())
     return {
         name: {
