@@ -1,6 +1,6 @@
 """The loops over baselines, where nearly all of an agent's time goes.
 
-`portable` defines them in NumPy. `compiled` has the same functions in C, which is several times
+`portable` defines them in NumPy. `compiled` has the same functions in C, which is
 faster and lets threads run side by side. It is used if a compiler was at hand at installation.
 """
 
