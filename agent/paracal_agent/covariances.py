@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from paracal_agent.kernels import kernels
-from paracal_agent.kernels.halves import empty_half, off_ring, on_ring, ring
+from paracal_agent.kernels.halves import empty_half, off_ring, on_ring, ring, within_limits
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
 from paracal_common.medians import median
 from paracal_common.model.listing import Visibilities
-from paracal_common.model.signal_model import ratio, squared_modulus
+from paracal_common.model.signal_model import ratio
 
 # A correlation coefficient cannot exceed 1, so anything past twice that is corrupt.
 _MOST_COHERENCE = 2.0
@@ -145,12 +145,9 @@ class Covariances:
 
 
 def _sound_entries(matrix: Array, scale: Array, limit: Array, weight: Array) -> Array:
-    """An entry that is exactly zero is one that the correlator lost."""
-    real = matrix.real.dtype
-    most = np.outer(limit.astype(real), limit.astype(real))
+    scale, limit = (x.astype(matrix.real.dtype) for x in (scale, limit))
     with np.errstate(invalid="ignore", over="ignore"):
-        size = squared_modulus(matrix * scale.astype(real)[:, None] * scale.astype(real))
-    return np.asarray((weight == 0) | ((size <= most) & ((size > 0) | (most == 0))))
+        return np.asarray((weight == 0) | within_limits(matrix * scale[:, None] * scale, limit))
 
 
 def _supposed_power(raw: Visibilities) -> Array:

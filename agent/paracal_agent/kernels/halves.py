@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from paracal_common.arrays import Array
+from paracal_common.model.signal_model import squared_modulus
 
 MIXING_RIDGE = 1e-6
 """It keeps `relax` from mixing updates that are nearly the same with huge weights."""
@@ -93,6 +94,13 @@ def unpack(half: Array) -> Array:
         matrix.imag *= pairs.sign
         np.fill_diagonal(matrix, 0)
     return matrices
+
+
+def within_limits(scaled: Array, limit: Array) -> Array:
+    """(antenna, antenna) bool: whether each squared size is within the product of its antennas'
+    `limit`. An entry that is exactly zero is one that the correlator lost, and is not."""
+    size, most = squared_modulus(scaled), np.outer(limit, limit)
+    return np.asarray((size <= most) & ((size > 0) | (most == 0)))
 
 
 def as_complex(planes: Array) -> Array:

@@ -20,6 +20,7 @@ from paracal_agent.kernels.halves import (
     on_ring,
     ring,
     unpack,
+    within_limits,
 )
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import ratio, squared_modulus
@@ -37,10 +38,9 @@ def pack(matrix: Array, scale: Array, limit: Array, half: Array) -> Array:
     scale, limit = (x.astype(matrix.real.dtype) for x in (scale, limit))
     with np.errstate(invalid="ignore", over="ignore"):
         for row, one in enumerate(matrix):
-            scaled, most = one * scale[row, :, None], np.outer(limit[row], limit[row])
+            scaled = one * scale[row, :, None]
             scaled *= scale[row]
-            size = squared_modulus(scaled)
-            sound = (size <= most) & ((size > 0) | (most == 0))
+            sound = within_limits(scaled, limit[row])
             np.fill_diagonal(sound, True)
             suspect[row] = not sound.all()
             _store(half[row], on_ring(scaled))
