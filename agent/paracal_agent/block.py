@@ -11,6 +11,7 @@ import numpy as np
 
 from paracal_agent.covariances import Covariances
 from paracal_agent.resources import Resources
+from paracal_agent.sky.derivatives import self_noise
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Pass, SkyModel
 from paracal_common.arrays import Array
 from paracal_common.model.listing import Visibilities
@@ -29,14 +30,25 @@ _ROUNDINGS = 10
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The cost around the current gains, as Σ weight |g - weighted_gain / weight|²."""
+    """The cost around the current gains, as Σ weight |shape - weighted_shape / weight|²."""
 
     data_pass: Pass
-    weighted_gain: Array
+    factor: Array | None
+    """(row,): by which the bandpass was fitted after the pass, if it was."""
+    weighted_shape: Array
     weight: Array
     subband_weight: Array
     """(row,): the inverse variance of one whitened entry."""
     fit: SubbandFit
+
+    def fitted_pass(self) -> Pass:
+        return self.data_pass if self.factor is None else self.data_pass.scaled(self.factor)
+
+
+def relative_change(new: Array, old: Array, used: Array) -> float:
+    """Summed over the rows that are `used`."""
+    step = new - old
+    return float(np.sqrt(ratio(np.vecdot(step, step).real, np.vecdot(new, new).real)[used]).sum())
 
 
 class Block:
@@ -67,26 +79,38 @@ class Block:
         self.noise = self.data.power
         self.bandpass = np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))
         self.free_bandpass = True
-        self.gain = np.zeros(self.noise.shape, np.complex128)
+        self.shape = np.zeros(self.noise.shape, np.result_type(real, np.complex64))
+        """The gains over the bandpass. They are of order 1 whatever the data's units."""
         self._evaluation: Evaluation | None = None
+        self._thermal: tuple[Energies, Array] | None = None
+
+    @property
+    def whitened_gain(self) -> Array:
+        result: Array = self.shape * self.whitening()
+        return result
+
+    def whitening(self) -> Array:
+        """The factor from `shape` to gains for the whitened data."""
+        result: Array = (self.bandpass[:, None] * self.data.scale).astype(self.antenna_enu_m.dtype)
+        return result
 
     def set_sources(self, sources: Sources) -> None:
-        self.sky.set_sources(sources, self.gain * self.data.scale)
+        self.sky.set_sources(sources, self.whitened_gain)
         self._evaluation = None
 
     def release(self) -> None:
         self.sky.release()
         self.data.release()
 
-    def set_gain(self, gain: Array) -> None:
-        self.gain = gain
+    def set_shape(self, shape: Array) -> None:
+        self.shape = shape.astype(self.shape.dtype, copy=False)
         self._evaluation = None
 
-    def set_free_gain(self, gain: Array) -> None:
-        """Gains that follow no model: their RMS stands in for the bandpass."""
-        size = np.sqrt(squared_modulus(gain).mean(axis=1))
-        self.bandpass = np.where(size > 0, size, self.bandpass)
-        self.set_gain(gain)
+    def set_free_gain(self, shape: Array, bandpass: Array) -> None:
+        """Gains that follow no model, as a product. Their RMS then stands in for the bandpass."""
+        size = np.sqrt(np.vecdot(shape, shape).real / shape.shape[1])
+        self.bandpass = np.where(size > 0, size * bandpass, self.bandpass)
+        self.set_shape(shape * ratio(1.0, size).astype(size.dtype)[:, None])
 
     def exclude(self, request: ExcludeRequest) -> None:
         rows = self.subbands
@@ -101,10 +125,8 @@ class Block:
     def measure(self) -> None:
         """Pass over the data, if anything has changed, and fit the bandpass if it is free."""
         if self._evaluation is None:
-            self._evaluation, factor = self.evaluate_at(self.gain, self.free_bandpass)
-            if self.free_bandpass:
-                self.gain = self.gain * factor[:, None]
-                self.bandpass = self._evaluation.fit.bandpass
+            self._evaluation = self.evaluate_at(self.shape, self.free_bandpass)
+            self.bandpass = self._evaluation.fit.bandpass
 
     @property
     def evaluation(self) -> Evaluation:
@@ -112,58 +134,52 @@ class Block:
         assert self._evaluation is not None
         return self._evaluation
 
-    def evaluate_at(self, gain: Array, rescale: bool) -> tuple[Evaluation, Array]:
-        """With `rescale`, at these gains times the (row,) factor that fits best, also returned."""
-        scale = self.data.scale
-        whitened = gain * scale
+    def evaluate_at(self, shape: Array, fit_bandpass: bool) -> Evaluation:
+        unit = self.whitening()
+        whitened = shape * unit
         data_pass = self.sky.take_pass(whitened)
         numerator, denominator = data_pass.numerator(), data_pass.denominator()
-        model = np.vecdot(denominator, squared_modulus(whitened))
-        overlap = np.vecdot(whitened, numerator).real
-        best = ratio(overlap, model)
-        factor = np.ones(len(gain))
-        if rescale:
+        power = squared_modulus(whitened)
+        model = (denominator * power).sum(axis=1, dtype=float)
+        overlap = (whitened.view(unit.dtype) * numerator.view(unit.dtype)).sum(axis=1, dtype=float)
+        best, squared = ratio(overlap, model), np.ones(len(shape))
+        if fit_bandpass:
             # Where no sky is seen, stop at half the noise level rather than shrink for ever.
-            factor = np.sqrt(np.maximum(best, np.sqrt(ratio(1 / self.n_samples, model)) / 2))
-            data_pass = data_pass.scaled(factor)
-            numerator = numerator * factor[:, None]
-            denominator = denominator * factor[:, None] ** 2
-            model, overlap = model * factor**4, overlap * factor**2
-        else:
-            # Every antenna would correct a common scale error in full; each should take half.
-            numerator = numerator - (best[:, None] - 1) / 2 * denominator * whitened
-        fit = self._fit(self.bandpass * factor, model, overlap, data_pass)
+            squared = np.maximum(best, np.sqrt(ratio(1 / self.n_samples, model)) / 2)
+        factor, energy = np.sqrt(squared), power.sum(axis=1) * squared
+        fit = self._fit(factor, model * squared**2, overlap * squared, energy, data_pass.energies)
         subband_weight = self.n_samples / fit.inflation
-        per_gain = scale * subband_weight[:, None]
-        evaluation = Evaluation(
-            data_pass,
-            numerator * per_gain,
-            denominator * (scale * per_gain),
-            subband_weight,
-            fit,
-        )
-        return evaluation, factor
+        unit *= squared.astype(unit.dtype)[:, None]
+        per_shape = unit * subband_weight.astype(unit.dtype)[:, None]
+        weighted, weight = numerator * per_shape, denominator * unit * per_shape
+        if fit_bandpass:
+            return Evaluation(data_pass, factor, weighted, weight, subband_weight, fit)
+        # Every antenna would correct a common scale error in full; each should take half.
+        weighted -= shape * (weight * ((best - 1) / 2).astype(unit.dtype)[:, None])
+        return Evaluation(data_pass, None, weighted, weight, subband_weight, fit)
 
-    def _fit(self, bandpass: Array, model: Array, overlap: Array, data_pass: Pass) -> SubbandFit:
-        energy = data_pass.energies.data.sum(axis=1)
+    def _fit(
+        self, factor: Array, model: Array, overlap: Array, gain_energy: Array, energies: Energies
+    ) -> SubbandFit:
+        energy = energies.row_data
         residual = np.maximum(energy - 2 * overlap + model, self._resolution * energy)
-        entries = data_pass.energies.entries.sum(axis=1)
-        thermal = self.thermal_rows(data_pass.energies).sum(axis=1)
-        inflation = fit_inflation(residual, thermal, entries)
+        if self._thermal is None or self._thermal[0] is not energies:
+            self._thermal = energies, self.thermal_rows(energies).sum(axis=1)
+        thermal, points = self._thermal[1], self.sky.points
+        inflation = fit_inflation(residual, thermal, energies.row_entries)
         significance = overlap * np.sqrt(ratio(self.n_samples / inflation, 2 * model))
-        # The sources' own noise is thermal, so it matters less where the residual is larger.
-        self_noise = 1 + (data_pass.self_noise() - 1) / inflation
-        interference = data_pass.energies.interference + np.zeros(len(model))
+        by_sources = self_noise(points.apparent.power, gain_energy, self.shape.shape[1])
         return SubbandFit(
-            bandpass,
+            self.bandpass * factor,
             residual,
             thermal,
             model,
             inflation,
             significance,
-            self_noise,
-            interference,
-            self.sky.points.flare,
+            # The sources' own noise is thermal, so it matters less where the residual is larger.
+            1 + (by_sources - 1) / inflation,
+            energies.interference + np.zeros(len(model)),
+            points.flare,
         )
 
     def thermal_rows(self, energies: Energies) -> Array:
@@ -175,10 +191,10 @@ class Block:
 
     def misfit(self, evaluation: Evaluation) -> Misfit:
         fit, energies = evaluation.fit, evaluation.data_pass.energies
-        entries, energy = energies.entries.sum(axis=1), energies.data.sum(axis=1)
+        entries, energy = energies.row_entries, energies.row_data
         used = self.used & (energy > 0)
         per_entry = ratio(entries, fit.thermal)[used]
-        offset = np.broadcast_to(energies.deviance_offset, used.shape)[used]
+        offset = (energies.deviance_offset + np.zeros(len(used)))[used]
         return Misfit(
             residual=float(per_entry @ fit.residual[used]),
             thermal=float(entries[used].sum()),
@@ -189,26 +205,29 @@ class Block:
 
     def noise_estimate(self) -> Array:
         """The diagonal that is left when every fitted source is subtracted."""
-        sky_power = squared_modulus(self.gain) * self.sky.diagonal()[:, None]
-        noise: Array = np.maximum(self.data.power - sky_power, 0)
+        noise: Array = np.maximum(self.data.power - self.sky_power(self.shape), 0)
         return noise
+
+    def sky_power(self, shape: Array) -> Array:
+        """What the fitted point sources would add to the diagonal."""
+        power: Array = squared_modulus(shape) * (self.bandpass**2 * self.sky.diagonal())[:, None]
+        return power
 
     def noise_change(self) -> float:
         """The relative change of the noise powers since the last `reweight`, summed over rows."""
         noise = self.noise_estimate()
-        change = ratio(np.linalg.norm(noise - self.noise, axis=1), np.linalg.norm(noise, axis=1))
-        return float(change[self.used].sum())
+        return relative_change(noise, self.noise, self.used)
 
     def reweight(self) -> None:
         """Line 4 of Algorithm 1."""
         self.noise = self.noise_estimate()
-        if self.sky.reweight(self.gain * self.data.scale, self.noise, self.used):
+        if self.sky.reweight(self.whitened_gain, self.noise, self.used):
             self._evaluation = None
 
     def residual(self, rows: Array, keep: int | None = None, *, less: Interferers = "all") -> Array:
-        """(row, antenna, antenna): the weighted data, less every source but the one to `keep`."""
-        return self.sky.residual(rows, (self.gain * self.data.scale)[rows], keep, less)
+        """A half: the weighted data, less every source but the one to `keep`."""
+        return self.sky.residual(rows, self.whitened_gain[rows], keep, less)
 
     def weighted_data(self, rows: Array, less: Interferers = "all") -> Array:
-        """(row, antenna, antenna)."""
-        return self.sky.residual(rows, 0 * self.gain[rows], None, less)
+        """A half."""
+        return self.sky.residual(rows, 0 * self.shape[rows], None, less)

@@ -1,7 +1,10 @@
 """Correlations of a residual covariance with dictionaries of directions (Algorithm 1.3)."""
 
+from itertools import groupby
+
 import numpy as np
 
+from paracal_agent.kernels import kernels
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import phasors, steering, unit_vectors
 from paracal_common.steps.messages import Entries, SkyGrid
@@ -32,54 +35,54 @@ def _fast_length(least: int) -> int:
 
 
 def gridded_image(
-    residual: Array,
-    wavenumber: float,
+    half: Array,
+    gain: Array,
+    wavenumbers: Array,
     antenna_enu_m: Array,
     centre_lm: Array,
     pixel: float,
     half_width: int,
 ) -> Array:
-    """(m, l): nearly aᴴ residual a on a square of pixels, by gridding and one FFT."""
-    size = _fast_length(2 * _PADDING * half_width)
-    centre = unit_vectors(centre_lm)
-    towards = phasors((wavenumber * antenna_enu_m @ centre).astype(residual.real.dtype))
+    """(m, l): nearly Σ eᴴ half e over rows, on a square of pixels, by gridding and one FFT.
+
+    e is the (row, antenna) `gain` times a pixel's steering vector.
+    """
+    size, centre = _fast_length(2 * _PADDING * half_width), unit_vectors(centre_lm)
+    towards = phasors(np.outer(wavenumbers, antenna_enu_m @ centre).astype(half.dtype))
     tilt = centre[:2] / max(centre[2], 0.1)
-    cells = antenna_enu_m[:, :2] - antenna_enu_m[:, 2:] * tilt
-    cells = (cells * (wavenumber * pixel * size / (2 * np.pi))).astype(np.float32)
-    # The grid is Hermitian, and so is known from the baselines that fall on its eastern half.
-    wrap, width = np.float32(size), size // 2 + 1
-    east, north = (np.rint(axis[:, None] - axis) for axis in cells.T)
-    east -= wrap * np.floor((east + 0.5) / wrap)
-    north -= wrap * np.floor((north + 0.5) / wrap)
-    half = np.flatnonzero(east < width)
-    visibility = (residual * np.outer(towards.conj(), towards)).take(half).conj()
-    grid = np.zeros(size * width, np.complex64)
-    cell = (north * np.float32(width) + east).take(half).astype(np.intp)
-    np.add.at(grid, cell, visibility.astype(np.complex64, copy=False))
+    ground = antenna_enu_m[:, :2] - antenna_enu_m[:, 2:] * tilt
+    cells = ground * (wavenumbers * (pixel * size / (2 * np.pi)))[:, None, None]
+    grid = np.zeros((size, size // 2 + 1), towards.dtype)
+    kernels.add_to_grid(grid, half, gain * towards, cells % size)
     pixels = np.arange(-half_width, half_width + 1) % size
-    rows = np.fft.ifft(grid.reshape(size, width), axis=0, norm="forward")[pixels]
+    rows = np.fft.ifft(grid.astype(np.complex64, copy=False), axis=0, norm="forward")[pixels]
     image: Array = np.fft.irfft(rows, size, axis=1, norm="forward")[:, pixels]
     return image
 
 
-def add_along_tracks(
-    tracks: Array,
-    residual: Array,
-    wavenumber: float,
-    relative_frequency: float,
+def images_along_tracks(
+    half: Array,
+    gain: Array,
+    wavenumbers: Array,
+    relative_frequency: Array,
     antenna_enu_m: Array,
     grid: SkyGrid,
-) -> None:
-    """Add one subband to (shift, m, l) sums that follow each shift's λ² track."""
-    offsets = np.rint(grid.shift_lm * (relative_frequency**-2 - grid.pivot) / grid.pixel)
-    margin = int(min(np.abs(offsets).max(), grid.half_width // 2))
-    image = gridded_image(
-        residual, wavenumber, antenna_enu_m, grid.centre_lm, grid.pixel, grid.half_width + margin
-    )
+) -> Array:
+    """(shift, m, l): sums of `gridded_image` over rows, which follow each shift's λ² track."""
     side = 2 * grid.half_width + 1
-    for track, (east, north) in zip(tracks, offsets.astype(int) + margin, strict=True):
-        if 0 <= east <= 2 * margin and 0 <= north <= 2 * margin:
-            track += image[north : north + side, east : east + side]
+    tracks = np.zeros((len(grid.shift_lm), side, side), np.float32)
+    stretch = relative_frequency[:, None, None] ** -2.0 - grid.pivot
+    by_row, rows = np.rint(grid.shift_lm * stretch / grid.pixel).astype(int), slice(0, 0)
+    # Rows whose tracks pass through the same pixels share one transform.
+    for offsets, alike in groupby(by_row.tolist()):
+        rows = slice(rows.stop, rows.stop + len(list(alike)))
+        margin = int(min(np.abs(offsets).max(), grid.half_width // 2))
+        seen = half[rows], gain[rows], wavenumbers[rows], antenna_enu_m
+        image = gridded_image(*seen, grid.centre_lm, grid.pixel, grid.half_width + margin)
+        for track, (east, north) in zip(tracks, np.add(offsets, margin), strict=True):
+            if 0 <= east <= 2 * margin and 0 <= north <= 2 * margin:
+                track += image[north : north + side, east : east + side]
+    return tracks
 
 
 def strongest_entries(correlations: Array, count: int) -> Entries:

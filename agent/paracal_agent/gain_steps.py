@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from paracal_agent.block import Block
-from paracal_agent.kernels import kernels
+from paracal_agent.block import Block, relative_change
 from paracal_agent.sky.interferers import MOST_INTERFERERS
-from paracal_agent.sky.real import RealSky
+from paracal_agent.sky.model import COLD_DAMPING
 from paracal_common.arrays import Array
 from paracal_common.model.gain_model import Basis, Consensus, SmoothGains
 from paracal_common.model.noise import INTERFERER_PRICE
@@ -18,16 +17,8 @@ _PENALTY_DRIFT = 0.1
 # A wrong sky model can ask for any gain. None may give more than this many times the antenna's
 # power.
 _MOST_SKY_POWER = 4.0
-# In a cold start, this share of the mean weight keeps antennas with few solved partners in check.
-_COLD_DAMPING = 0.02
 # After this many steps, gains, weights and interferers fit well enough to compare two starts.
 _SETTLING_STEPS = 2
-# Free gains on a real sky take this many more updates in a round. Mixing those assumes that they
-# are linear, which holds up to this relative size.
-_MORE_UPDATES = 5
-_LINEAR = 0.1
-# A row rests once an update is this share of its first one, or of its gains' errors.
-_ENOUGH = 0.05
 
 
 def local_gain(
@@ -37,17 +28,11 @@ def local_gain(
     return ratio(2 * numerator - multiplier + penalty * consensus, 2 * denominator + penalty)
 
 
-def _relative_change(new: Array, old: Array, used: Array) -> float:
-    change = ratio(np.vecdot(new - old, new - old).real, np.vecdot(new, new).real)
-    return float(np.sqrt(change[used]).sum())
-
-
-def _possible(block: Block, gain: Array) -> Array:
-    sky_power = squared_modulus(gain) * block.sky.diagonal()[:, None]
-    result: Array = gain / np.sqrt(
-        np.maximum(ratio(sky_power, _MOST_SKY_POWER * block.data.power), 1)
-    )
-    return result
+def _possible(block: Block, shape: Array) -> Array:
+    sky_power, most = block.sky_power(shape), _MOST_SKY_POWER * block.data.power
+    if not np.any(sky_power > most):
+        return shape
+    return np.asarray(shape / np.sqrt(np.maximum(ratio(sky_power, most), 1)), shape.dtype)
 
 
 def cold_start(block: Block, iterations: int, interferers: bool) -> None:
@@ -60,7 +45,7 @@ def cold_start(block: Block, iterations: int, interferers: bool) -> None:
         block.sky.start_afresh(None)
         _power_iteration(block, iterations)
         return
-    best, least = block.gain, np.full(len(block.gain), np.inf)
+    best, least = np.zeros(block.shape.shape, complex), np.full(len(block.shape), np.inf)
     for brightest in range(MOST_INTERFERERS):
         block.sky.start_afresh(brightest)
         _power_iteration(block, iterations)
@@ -71,15 +56,15 @@ def cold_start(block: Block, iterations: int, interferers: bool) -> None:
             free_step(block)
         block.measure()
         energies, fit = block.evaluation.data_pass.energies, block.evaluation.fit
-        left = ratio(fit.residual, energies.data.sum(axis=1))
+        left = ratio(fit.residual, energies.row_data)
         left *= np.exp(
             energies.deviance_offset
             + INTERFERER_PRICE * np.maximum(energies.interferers, brightest)
         )
         better = left < least
-        best, least = np.where(better[:, None], block.gain, best), np.where(better, left, least)
+        best[better], least[better] = (block.bandpass[:, None] * block.shape)[better], left[better]
     block.sky.start_afresh(0)
-    block.set_free_gain(best)
+    block.set_free_gain(best, np.ones(len(best)))
     block.reweight()
 
 
@@ -88,26 +73,19 @@ def _power_iteration(block: Block, iterations: int) -> None:
 
     It starts from the antenna with the most signal.
     """
-    scale, size = (
-        block.data.scale,
-        ratio(1.0, block.nominal.power.sum(axis=1, keepdims=True)) ** 0.5,
-    )
+    scale, size = block.data.scale, ratio(1.0, block.nominal.power.sum(axis=1)) ** 0.5
     seed = np.arange(scale.shape[1]) == block.data.row_energy.argmax(axis=1, keepdims=True)
-    if isinstance(block.sky, RealSky):  # Each row takes its steps while it is in the cache.
-        fused, _ = block.sky.fused()
-        whitened, iterations = kernels.rank_one(fused, seed, 1, iterations - 1, _COLD_DAMPING)[0], 1
-    else:
-        whitened = block.sky.take_pass(seed * size).numerator()
+    whitened, iterations = block.sky.leading_gain(seed * size[:, None], iterations)
     whitened = whitened.astype(np.complex128)
-    rms = np.sqrt(squared_modulus(whitened).mean(axis=1, keepdims=True))
-    block.set_gain(ratio(whitened * size, scale * rms))
+    rms = np.sqrt(squared_modulus(whitened).mean(axis=1))
+    block.set_free_gain(ratio(whitened, scale), ratio(size, rms))
     for _ in range(iterations):
         block.measure()
         evaluation = block.evaluation
-        per_noise = ratio(evaluation.weight, block.data.scale**2).mean(axis=1, keepdims=True)
-        damping = _COLD_DAMPING * per_noise * block.data.scale**2
-        gain = ratio(evaluation.weighted_gain, evaluation.weight + damping)
-        block.set_free_gain(_possible(block, gain))
+        per_noise = ratio(evaluation.weight, scale**2).mean(axis=1, keepdims=True)
+        damped = evaluation.weight + COLD_DAMPING * per_noise * scale**2
+        shape = _possible(block, ratio(evaluation.weighted_shape, damped))
+        block.set_free_gain(shape, block.bandpass)
 
 
 def turn_from(block: Block, direction: Array, interferers: bool) -> None:
@@ -115,34 +93,23 @@ def turn_from(block: Block, direction: Array, interferers: bool) -> None:
     points = block.sky.points
     path_m = block.antenna_enu_m[:, 2] - points.antenna_enu_m @ direction
     block.sky.start_afresh(0 if interferers else None)
-    block.set_gain(block.gain * phasors(np.outer(points.wavenumbers, path_m)))
-
-
-def _relaxed(block: Block, sky: RealSky, old: Array, new: Array, weight: Array) -> Array:
-    """The Galaxy ties each antenna mostly to its neighbours, so one update is slow to settle errors
-    that are smooth across the station."""
-    scale, size = block.data.scale, np.vecdot(weight, squared_modulus(new - old))
-    least = _ENOUGH**2 * np.maximum(size, np.count_nonzero(weight, axis=1))
-    least[~(size < _LINEAR**2 * np.vecdot(weight, squared_modulus(new)))] = np.inf
-    whitened = old * scale, new * scale, ratio(weight, scale**2)
-    return ratio(kernels.relax(sky.fused()[0], *whitened, least, _MORE_UPDATES), scale)
+    block.set_shape(block.shape * phasors(np.outer(points.wavenumbers, path_m)))
 
 
 def free_step(block: Block) -> GainStepResponse:
     """One update of gains that are free in every subband."""
-    evaluation = block.evaluation
-    old, new = block.gain, _possible(block, ratio(evaluation.weighted_gain, evaluation.weight))
-    weight = evaluation.weight * block.used[:, None]
-    if isinstance(block.sky, RealSky):  # There a pass costs little beside making the model.
-        new = _possible(block, _relaxed(block, block.sky, old, new, weight))
-    block.set_free_gain(new)
+    evaluation, unit = block.evaluation, block.whitening()
+    old, new = block.shape, _possible(block, ratio(evaluation.weighted_shape, evaluation.weight))
+    weight, back = evaluation.weight * block.used[:, None], ratio(1.0, unit)
+    new = _possible(block, block.sky.relaxed(old * unit, new * unit, weight * back**2) * back)
+    block.set_free_gain(new, block.bandpass)
     return GainStepResponse(
         gradient=None,
         penalty=None,
         drifted_subbands=0,
         distance=float(np.vdot(weight, squared_modulus(new - old))),
         signal=float(np.vdot(weight, squared_modulus(new))),
-        local_residuals=np.array([_relative_change(new, old, block.used)]),
+        local_residuals=np.array([relative_change(new, old, block.used)]),
         primal_residual=0.0,
         misfit=block.misfit(evaluation),
     )
@@ -154,33 +121,35 @@ class LocalAdmm:
     def __init__(
         self, block: Block, basis: Basis, consensus: Consensus, options: SolveOptions
     ) -> None:
-        self._block, self._basis, self._options = block, basis, options
-        self._multiplier = np.zeros(block.gain.shape, np.complex128)
-        self._penalty = self._reported_penalty = np.zeros(block.gain.shape)
+        self._block, self._options = block, options
+        self._multiplier = np.zeros_like(block.shape)
+        self._penalty = self._reported_penalty = self._multiplier.real.copy()
         """ρ, for gains with the bandpass divided out."""
         self._sent: Array | None = None
         """y + ρ g, from which the multiplier follows once the center has answered."""
-        self.follow(consensus)
+        self.smooth = SmoothGains(basis, self._in_precision(consensus))
+        block.set_shape(self.smooth.shape)
+
+    def _in_precision(self, consensus: Consensus) -> Consensus:
+        return Consensus(consensus.coefficients.astype(self._block.shape.dtype), consensus.delay_s)
 
     def follow(self, consensus: Consensus) -> None:
         """Take the center's new coefficients, and update the multipliers."""
-        block = self._block
-        exact = Consensus(consensus.coefficients.astype(np.complex128), consensus.delay_s)
-        smooth = SmoothGains(self._basis, exact)
+        smooth = self.smooth.moved_to(self._in_precision(consensus))
         if self._sent is not None:
             # A subband's common phase is free, so let it follow the consensus.
             turn = np.angle(np.vecdot(self._penalty * self.smooth.shape, smooth.shape))
             self._multiplier = self._sent * np.exp(1j * turn)[:, None]
             self._multiplier -= self._penalty * smooth.shape
             self._sent = None
-        self.smooth: SmoothGains = smooth
-        block.set_gain(block.bandpass[:, None] * smooth.shape)
+        self.smooth = smooth
+        self._block.set_shape(smooth.shape)
 
     def step(self, refresh_penalty: bool) -> GainStepResponse:
         block, options, consensus = self._block, self._options, self.smooth.shape
         first = evaluation = block.evaluation
-        bandpass = (block.bandpass * block.used)[:, None]
-        weight = first.weight * bandpass**2
+        used = block.used[:, None].astype(first.weight.dtype)
+        weight = first.weight * used
         penalty = self._penalty = (2 * options.rho_scale) * weight
         if refresh_penalty:
             self._reported_penalty = penalty
@@ -189,16 +158,16 @@ class LocalAdmm:
         gain, residuals = consensus, []
         for iteration in range(options.local_iterations):
             if iteration:
-                evaluation, _ = block.evaluate_at(gain * bandpass, rescale=False)
+                evaluation = block.evaluate_at(gain, fit_bandpass=False)
             previous = gain
             gain = local_gain(
-                evaluation.weighted_gain * bandpass,
-                evaluation.weight * bandpass**2,
+                evaluation.weighted_shape * used,
+                evaluation.weight * used,
                 self._multiplier,
                 penalty,
                 consensus,
             )
-            residuals.append(_relative_change(gain, previous, block.used))
+            residuals.append(relative_change(gain, previous, block.used))
 
         difference = gain - consensus
         pull = self._multiplier + (options.relaxation * penalty) * difference

@@ -21,7 +21,7 @@ from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.model import Geometry, SkyModel
 from paracal_agent.sky.points import PointSky
 from paracal_agent.sky.real import RealSky
-from paracal_common.arrays import Array
+from paracal_common.arrays import Array, upper_triangle
 from paracal_common.errors import InputError
 from paracal_common.limits import MAX_ANTENNAS, MAX_COMPONENTS, MAX_DICTIONARY, MAX_SUBBANDS
 from paracal_common.model.listing import Reader
@@ -203,7 +203,7 @@ class LocalSolve:
             elif request.turned_from is not None:
                 gain_steps.turn_from(block, request.turned_from, request.interferers)
             else:
-                block.set_gain(block.gain)
+                block.set_shape(block.shape)
                 if request.interferers:
                     block.sky.allow_interferers()
 
@@ -238,7 +238,7 @@ class LocalSolve:
         reply = total(self._measured(request.update, step, summed=True))
         if reply.information is None:
             return reply
-        triangle = reply.information[np.triu_indices(len(reply.score))]
+        triangle = reply.information[upper_triangle(len(reply.score))]
         return replace(reply, information=in_single_precision(triangle))
 
     def _correlate(self, request: messages.CorrelateRequest) -> messages.CorrelateResponse:

@@ -37,14 +37,12 @@ def opening(block: Block) -> OpenSolveResponse:
 
 def _free_gains(block: Block) -> FreeGains:
     evaluation = block.evaluation
-    bandpass = block.bandpass[:, None]
-    gain = ratio(evaluation.weighted_gain, evaluation.weight * bandpass)
-    precision = np.sqrt(evaluation.weight / evaluation.fit.self_noise[:, None]) * bandpass
+    precision = np.sqrt(evaluation.weight)
     largest = precision.max(axis=1)
     return FreeGains(
-        gain.astype(block.sky.points.steering.dtype),
+        ratio(evaluation.weighted_shape, evaluation.weight),
         ratio(precision, largest[:, None]).astype(np.float16),
-        largest,
+        largest / np.sqrt(evaluation.fit.self_noise),
     )
 
 
@@ -52,16 +50,19 @@ def own_gains(block: Block) -> OwnGainsResponse:
     evaluation = block.evaluation
     weight = evaluation.subband_weight * block.used
     energies = evaluation.data_pass.energies
-    free_model = ratio(squared_modulus(evaluation.weighted_gain), evaluation.weight)
-    step = squared_modulus(evaluation.weighted_gain - evaluation.weight * block.gain)
+    gains = _free_gains(block)
     return OwnGainsResponse(
-        gains=_free_gains(block),
+        gains=gains,
         subbands=evaluation.fit,
         antenna_excess=weight @ (energies.data - block.thermal_rows(energies)),
-        antenna_model=block.used @ free_model,
+        antenna_model=block.used.astype(float) @ (evaluation.weight * squared_modulus(gains.gain)),
         faintest_share=faintest_share(block) if block.nominal.exact else np.ones(len(weight)),
         misfit=block.misfit(evaluation),
-        distance=float(block.used @ ratio(step, evaluation.weight).sum(axis=1)),
+        distance=float(
+            np.vecdot(evaluation.weight, squared_modulus(gains.gain - block.shape))[block.used].sum(
+                dtype=float
+            )
+        ),
     )
 
 
@@ -71,12 +72,14 @@ def finish(
     evaluation = block.evaluation
     of_sources = np.zeros((0, 0)), np.zeros((0, 0))
     if len(request.parameters):
-        derivatives = evaluation.data_pass.derivatives(request.parameters, block.sampled_baselines)
+        derivatives = evaluation.fitted_pass().derivatives(
+            request.parameters, block.sampled_baselines
+        )
         sampled = evaluation.subband_weight * block.curvature_weight
         of_sources = derivatives.information_and_scatter(sampled, evaluation.fit.inflation)
     information = scatter = None
     if smooth is not None:
-        weight = evaluation.weight * (block.bandpass**2 * block.used)[:, None]
+        weight = evaluation.weight * block.used[:, None].astype(float)
         information = smooth.curvature(weight)
         scatter = smooth.curvature(weight * evaluation.fit.self_noise[:, None])
     noise = block.noise_estimate()
@@ -98,7 +101,7 @@ def finish(
         sums=ErrorSums(information, scatter, *of_sources),
         images=images,
         peaks=peaks,
-        long_baselines=block.sky.long_baseline_fit(block.gain * block.data.scale, _LONG_WAVELENGTHS)
+        long_baselines=block.sky.long_baseline_fit(block.whitened_gain, _LONG_WAVELENGTHS)
         if isinstance(block.sky, RealSky)
         else None,
     )

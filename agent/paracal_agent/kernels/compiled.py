@@ -53,6 +53,27 @@ def add_points(half: Array, vectors: Array, power: Array) -> None:
     _call("add_points", half.dtype, *shape, count, half, _vectors(vectors, half), power)
 
 
+def add_to_grid(grid: Array, half: Array, vectors: Array, cells: Array) -> None:
+    planes, size = max(half.shape[2], 2), len(grid)
+    shape, kind = _written(half, planes), _COMPLEX[half.dtype]
+    if not (_as(grid, kind, size, size // 2 + 1) is grid and size):
+        raise ValueError("the grid must be in one piece, in the precision of the half")
+    cells = _as(cells, half.dtype, *shape, 2)
+    if not np.all((cells >= 0) & (cells <= size)):
+        raise ValueError("an antenna lies outside the grid")
+    _call(
+        "add_to_grid",
+        half.dtype,
+        *shape,
+        planes,
+        size,
+        half,
+        _as(vectors, kind, *shape),
+        cells,
+        grid,
+    )
+
+
 def fuse(scene: Scene, fused: Array) -> tuple[Array, Array, Array]:
     shape, real = _written(fused, 3), fused.dtype
     if (shape, real) != (scene.data.shape[:2], scene.data.dtype):

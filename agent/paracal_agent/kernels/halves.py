@@ -96,6 +96,12 @@ def unpack(half: Array) -> Array:
     return matrices
 
 
+def as_half(matrices: Array) -> Array:
+    """The reverse of `unpack`."""
+    values = on_ring(matrices)
+    return np.stack([values.real, values.imag], axis=-2)
+
+
 def within_limits(scaled: Array, limit: Array) -> Array:
     """(antenna, antenna) bool: whether each squared size is within the product of its antennas'
     `limit`. An entry that is exactly zero is one that the correlator lost, and is not."""

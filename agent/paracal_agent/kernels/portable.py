@@ -72,6 +72,24 @@ def add_points(half: Array, vectors: Array, power: Array) -> None:
         _store(one, as_complex(one) + on_ring((own.T * powers) @ own.conj()))
 
 
+def add_to_grid(grid: Array, half: Array, vectors: Array, cells: Array) -> None:
+    """Add conj(entry) x u uᴴ to the cell nearest to each baseline, and its conjugate opposite.
+
+    `cells` is (row, antenna, 2): each one's east and north, from 0 to the grid's size. The grid
+    wraps around. It is Hermitian, so only its (north, size // 2 + 1) eastern half is held.
+    """
+    pairs, (size, columns) = ring(half.shape[1]), grid.shape
+    first, second = pairs.is_baseline.nonzero()[0], pairs.partner[pairs.is_baseline]
+    for one, vector, place in zip(half, vectors, cells, strict=True):
+        values = as_complex(one)[pairs.is_baseline].conj() * vector[first] * vector[second].conj()
+        apart = np.rint(place.take(first, 0) - place.take(second, 0)).astype(np.int32).T
+        for own, (east, north) in ((values, apart % size), (values.conj(), -apart % size)):
+            held = np.flatnonzero(east < columns)
+            np.add.at(
+                grid.reshape(-1), (north * columns + east)[held], own[held].astype(grid.dtype)
+            )
+
+
 def fuse(scene: Scene, fused: Array) -> tuple[Array, Array, Array]:
     """Fill three planes: weight x data x conj(model), and weight x |model|².
 

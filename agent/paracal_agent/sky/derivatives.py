@@ -50,21 +50,15 @@ class Beams:
         data, model = self.data * factor[..., None], self.model * factor[..., None] ** 2
         return replace(self, gain=self.gain * factor, data=data, model=model)
 
-    def self_noise(self) -> Array:
-        return self_noise(self.power, self.gain)
 
+def self_noise(power: Array, gain_energy: Array, antennas: int) -> Array:
+    """(row,): the factor by which the sources' own noise raises a gain's variance.
 
-def beam_power(power: Array, gain: Array) -> Array:
-    """(row, component): a source's power over the noise, in a beam pointed at it."""
-    result: Array = power * squared_modulus(gain).sum(axis=1, keepdims=True)
-    return result
-
-
-def self_noise(power: Array, gain: Array) -> Array:
-    """(row,): the factor by which the sources' own noise raises a gain's variance."""
-    weight, beam = power.astype(np.float64) ** 2, beam_power(power, gain)
+    `gain_energy` is Σ |whitened gain|²: times a source's power, its ratio to the noise in a beam.
+    """
+    weight, beam = power**2, power * gain_energy[:, None]
     # Each source's signal meets the antenna's noise, and the other sources' signals.
-    others = (beam.sum(axis=1, keepdims=True) - beam) / gain.shape[1]
+    others = (beam.sum(axis=1, keepdims=True) - beam) / antennas
     return 1 + ratio(np.sum(weight * beam * (1 + others), axis=1), weight.sum(axis=1))
 
 
@@ -93,7 +87,7 @@ class SourceDerivatives(ABC):
         local = self._information_of(rows)
         # A source's own noise widens the scatter of its score. That noise is thermal, so it
         # matters less where the residual is larger.
-        by_power = 1 + np.abs(beam_power(self._power, self._gain))[rows]
+        by_power = 1 + np.abs(self._power * np.vecdot(self._gain, self._gain).real[:, None])[rows]
         squared = np.ones(local.shape[:2])
         squared[:, : 3 * by_power.shape[1]] = np.hstack([by_power**2, by_power, by_power])
         factors = np.sqrt(1 + (squared - 1) / inflation[rows, None])

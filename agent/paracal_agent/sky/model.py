@@ -5,6 +5,7 @@ Data and gains are whitened by the noise. Arrays are (row, antenna) unless they 
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, Protocol, Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky,
 
 Interferers = Literal["all", "widespread", "none"]
 """One that is not widespread lies on a few antennas, and may be a fault of theirs."""
+COLD_DAMPING = 0.02
+"""The share of the mean weight that keeps antennas with few solved partners in check."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,14 @@ class Energies:
     interferers: Array | int = 0
     """(row,): their number."""
 
+    @cached_property
+    def row_data(self) -> Array:
+        return np.asarray(self.data.sum(axis=1))
+
+    @cached_property
+    def row_entries(self) -> Array:
+        return np.asarray(self.entries.sum(axis=1))
+
 
 class Derivatives(Protocol):
     """Of the cost, by some of the sources' parameters, at fixed gains. Weights are (row,)."""
@@ -101,10 +112,6 @@ class Pass(Protocol):
 
     def denominator(self) -> Array:
         """zᴴ z of Algorithm 1.2.2."""
-        ...
-
-    def self_noise(self) -> Array:
-        """(row,): the factor by which the sources' own noise raises a gain's variance."""
         ...
 
     def scaled(self, factor: Array) -> Self:
@@ -145,7 +152,7 @@ class SkyModel(Protocol):
     def residual(
         self, rows: Array, gain: Array, keep: int | None = None, less: Interferers = "all"
     ) -> Array:
-        """(row, antenna, antenna), times the weights, at these rows' gains.
+        """A half, which may have further planes: times the weights, at these rows' gains.
 
         Every source is taken from the data but the one to `keep`, and so are the interferers that
         `less` names.
@@ -166,3 +173,11 @@ class SkyModel(Protocol):
         ...
 
     def take_pass(self, gain: Array) -> Pass: ...
+
+    def leading_gain(self, seed: Array, iterations: int) -> tuple[Array, int]:
+        """Begin a power iteration for the gains from `seed`. Also returns the steps left to go."""
+        ...
+
+    def relaxed(self, old: Array, new: Array, weight: Array) -> Array:
+        """Free gains that one update took from `old` to `new`, further on if that is cheap."""
+        ...

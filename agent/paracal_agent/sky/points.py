@@ -10,7 +10,6 @@ import numpy as np
 
 from paracal_agent.covariances import Covariances
 from paracal_agent.kernels import kernels
-from paracal_agent.kernels.halves import unpack
 from paracal_agent.sky.derivatives import Beams, PointDerivatives
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Points
 from paracal_common.arrays import Array
@@ -34,9 +33,6 @@ class PointPass:
         result: Array = np.maximum(self._over_sources(self.beams.model).real, 0)
         return result
 
-    def self_noise(self) -> Array:
-        return self.beams.self_noise()
-
     def scaled(self, factor: Array) -> "PointPass":
         return PointPass(self.beams.scaled(factor), self.energies)
 
@@ -57,6 +53,7 @@ class PointSky:
 
     def __init__(self, geometry: Geometry, data: Covariances) -> None:
         self._geometry, self._data = geometry, data
+        self.data_changed()
 
     def set_sources(self, sources: Sources, gain: Array) -> None:
         self.points = Points(self._geometry, sources)
@@ -69,6 +66,7 @@ class PointSky:
         stale = used & (np.sum(error**2, axis=1) > _WEIGHT_SLACK**2 * live.sum(axis=1))
         if stale.any():
             data.rescale(np.where(stale[:, None], np.sqrt(ratio(1.0, weighting)), data.scale))
+            self.data_changed()
         return bool(stale.any())
 
     def weights(self, rows: Array) -> Array:
@@ -80,7 +78,7 @@ class PointSky:
         data, sky = self._data.load(), self.points.apparent
         half, responses = data.half[rows], self.points.steering[rows] * gain[:, None, :]
         kernels.add_points(half, responses, -sky.power[rows] * (sky.owner != keep))
-        return unpack(half if data.weight is None else half * data.weight[rows, :, None])
+        return np.asarray(half if data.weight is None else half * data.weight[rows, :, None])
 
     def start_afresh(self, brightest_are_interferers: int | None) -> None:
         """Nothing is kept from one pass to the next."""
@@ -89,7 +87,7 @@ class PointSky:
         """An exact sky has none."""
 
     def data_changed(self) -> None:
-        """Nothing of the data is kept either."""
+        self._energies = Energies(self._data.row_energy, self._data.row_entries)
 
     def end_step(self) -> None:
         pass
@@ -106,7 +104,7 @@ class PointSky:
 
     def take_pass(self, gain: Array) -> PointPass:
         data, steering = self._data.load(), self.points.steering
-        gain = gain.astype(steering.dtype)
+        gain = gain.astype(steering.dtype, copy=False)
         power = self.points.apparent.power.astype(steering.real.dtype)
         conjugate = steering.conj()
         weighted = conjugate * squared_modulus(gain).astype(gain.dtype)[:, None, :]
@@ -121,4 +119,11 @@ class PointSky:
             kernels.add_points(model, steering, power)
             model_beams = kernels.multiply(model, data.weight, weighted)
         beams = Beams(self.points, power, gain, data_beams, model_beams, data.weight)
-        return PointPass(beams, Energies(self._data.row_energy, self._data.row_entries))
+        return PointPass(beams, self._energies)
+
+    def leading_gain(self, seed: Array, iterations: int) -> tuple[Array, int]:
+        return self.take_pass(seed).numerator(), iterations
+
+    def relaxed(self, old: Array, new: Array, weight: Array) -> Array:
+        """Each further update would cost a whole pass."""
+        return new

@@ -15,10 +15,9 @@ from paracal_agent.kernels import kernels
 from paracal_agent.kernels.halves import Moments, Scene, empty_half, unpack
 from paracal_agent.resources import Resources
 from paracal_agent.sky import interferers, length_weights
-from paracal_agent.sky.derivatives import self_noise
 from paracal_agent.sky.flare import fit_flare
 from paracal_agent.sky.galaxy import Galaxy
-from paracal_agent.sky.model import Energies, Geometry, Interferers, Points
+from paracal_agent.sky.model import COLD_DAMPING, Energies, Geometry, Interferers, Points
 from paracal_agent.sky.real_derivatives import RealDerivatives
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import LOW_SOURCE_SINE, Sources, ratio, squared_modulus
@@ -27,6 +26,12 @@ from paracal_common.model.signal_model import LOW_SOURCE_SINE, Sources, ratio, s
 _STALE_SHARE = 0.01
 # No variance is taken as less than this share of the stated noise, which may itself be overstated.
 _LEAST_NOISE = 0.25
+# Free gains take this many more updates in a round. Mixing those assumes that they are linear,
+# which holds up to this relative size.
+_MORE_UPDATES = 5
+_LINEAR = 0.1
+# A row rests once an update is this share of its first one, or of its gains' errors.
+_ENOUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,6 @@ class RealPass:
 
     def denominator(self) -> Array:
         return self.toward_power
-
-    def self_noise(self) -> Array:
-        return self_noise(self.sky.points.apparent.power, self.gain)
 
     def scaled(self, factor: Array) -> "RealPass":
         column = factor.astype(self.toward_power.dtype)[:, None]
@@ -168,12 +170,24 @@ class RealSky:
         if (own := sky.owner == keep).any():
             vectors = self.points.steering[rows][:, own]
             kernels.add_points(scene.steady, vectors, -sky.power[rows][:, own])
-        return unpack(kernels.leftover(scene, gain, None)[0])
+        return kernels.leftover(scene, gain, None)[0]
 
     def take_pass(self, gain: Array) -> RealPass:
         planes, energies = self.fused()
-        gain = gain.astype(self.points.steering.dtype)
+        gain = gain.astype(self.points.steering.dtype, copy=False)
         return RealPass(self, gain, *kernels.gain_sums(planes, gain), energies)
+
+    def leading_gain(self, seed: Array, iterations: int) -> tuple[Array, int]:
+        """Each row takes all but the last step while it is in the cache."""
+        return kernels.rank_one(self.fused()[0], seed, 1, iterations - 1, COLD_DAMPING)[0], 1
+
+    def relaxed(self, old: Array, new: Array, weight: Array) -> Array:
+        """The Galaxy ties each antenna mostly to its neighbours, so one update is slow to settle
+        errors that are smooth across the station."""
+        size = np.vecdot(weight, squared_modulus(new - old))
+        least = _ENOUGH**2 * np.maximum(size, np.count_nonzero(weight, axis=1))
+        least[~(size < _LINEAR**2 * np.vecdot(weight, squared_modulus(new)))] = np.inf
+        return kernels.relax(self.fused()[0], old, new, weight, least, _MORE_UPDATES)
 
     def long_baseline_fit(self, gain: Array, least_wavelengths: float) -> Array:
         """(row, 3): unweighted energies of residual, data and noise, on baselines this long."""

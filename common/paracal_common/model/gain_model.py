@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paracal_common.arrays import Array
+from paracal_common.arrays import Array, upper_triangle
 from paracal_common.limits import MAX_TERMS
 from paracal_common.model.signal_model import phasors, squared_modulus
 
@@ -56,7 +56,7 @@ class Curvature:
     def matrices(self) -> Array:
         """(antenna, term, term)."""
         terms = int(np.sqrt(2 * len(self.coefficients)))
-        rows, columns = np.triu_indices(terms)
+        rows, columns = upper_triangle(terms)
         full = np.empty((self.coefficients.shape[1], terms, terms))
         full[:, rows, columns] = full[:, columns, rows] = self.coefficients.T
         return full
@@ -79,35 +79,43 @@ def make_basis(frequency_hz: Array, band: Array) -> Basis:
 def real_product(matrix: Array, values: Array) -> Array:
     """A real matrix times complex `values`, without promoting the matrix."""
     parts = np.ascontiguousarray(values).view(values.real.dtype)
-    product: Array = (matrix.astype(parts.dtype) @ parts).view(values.dtype)
+    product: Array = (matrix.astype(parts.dtype, copy=False) @ parts).view(values.dtype)
     return product
 
 
 class SmoothGains:
     """A consensus evaluated on some subbands, before the bandpass. Arrays: (subband, antenna)."""
 
-    def __init__(self, basis: Basis, consensus: Consensus) -> None:
-        self.basis = basis
+    def __init__(self, basis: Basis, consensus: Consensus, turn: Array | None = None) -> None:
+        """`turn` is the delays' phasors, if they are known already."""
+        self.basis, self._delay_s = basis, consensus.delay_s
         self.terms = basis.polynomial[:, : len(consensus.coefficients)]
         self.polynomial = real_product(self.terms, consensus.coefficients)
-        self.turn: Array | None = None
-        self.shape = self.polynomial
-        if consensus.delay_s is not None:
-            phase = np.outer(basis.phase_per_delay, consensus.delay_s)
-            self.turn = phasors(phase.astype(self.polynomial.real.dtype))
-            self.shape = self.polynomial * self.turn
+        if turn is None and consensus.delay_s is not None:
+            # Whole turns are dropped first, so that single precision is enough.
+            turns = (basis.phase_per_delay / (2 * np.pi))[:, None] * consensus.delay_s
+            turn = phasors(
+                (turns - np.rint(turns)).astype(self.polynomial.real.dtype) * (2 * np.pi)
+            )
+        self.turn = turn
+        self.shape = self.polynomial if turn is None else self.polynomial * turn
 
-    def gradient(self, values: Array) -> Gradient:
-        if self.turn is None:
-            return Gradient(real_product(self.terms.T, values), None)
-        unturned = values * self.turn.conj()
+    def moved_to(self, consensus: Consensus) -> "SmoothGains":
+        old, new = self._delay_s, consensus.delay_s
+        same = old is not None and new is not None and np.array_equal(old, new)
+        return SmoothGains(self.basis, consensus, self.turn if same else None)
+
+    def gradient(self, values: Array, *, by_delay: bool = True) -> Gradient:
+        unturned = values if self.turn is None else values * self.turn.conj()
+        if self.turn is None or not by_delay:
+            return Gradient(real_product(self.terms.T, unturned), None)
         delay = self.basis.phase_per_delay @ (unturned * self.polynomial.conj()).imag
         return Gradient(real_product(self.terms.T, unturned), delay)
 
-    def curvature(self, weight: Array) -> Curvature:
-        rows, columns = np.triu_indices(self.terms.shape[1])
+    def curvature(self, weight: Array, *, by_delay: bool = True) -> Curvature:
+        rows, columns = upper_triangle(self.terms.shape[1])
         coefficients = (self.terms[:, rows] * self.terms[:, columns]).T @ weight
-        if self.turn is None:
+        if self.turn is None or not by_delay:
             return Curvature(coefficients, None, None)
         slope = self.basis.phase_per_delay
         cross = 1j * real_product(self.terms.T * slope, weight * self.polynomial)

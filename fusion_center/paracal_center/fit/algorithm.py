@@ -23,8 +23,8 @@ class Fit:
     source_energy: Array
     """(source,): each one's squared signal-to-noise ratio, if it were alone."""
     measured: Estimate
-    """Where to measure the residual. Once converged, the sources' last step is too small to be
-    worth another pass over the data, and so this lacks it."""
+    """Where to measure the residual. Once converged, the last steps are too small to be worth
+    another pass over the data, and so this may lack them."""
 
 
 def calibrate(session: Session, estimate: Estimate, freedom: Freedom, tolerance: Tolerance) -> Fit:
@@ -37,15 +37,19 @@ def calibrate(session: Session, estimate: Estimate, freedom: Freedom, tolerance:
         before = estimate.sources
 
         estimate, gain_change = gains.estimate(estimate, convergence.gains_settled)
+        stepped = estimate.consensus
+        if convergence.may_share_pass(gain_change):
+            estimate = replace(estimate, consensus=gains.measured_at)
         estimate, source_change = sources.estimate(
             estimate, gain_change, convergence.sources_settled
         )
         estimate = estimate.reweighted() if freedom.weights else estimate
+        measured = replace(estimate, sources=sources.measured_at)
+        estimate = replace(estimate, consensus=stepped)
 
         convergence.end_iteration(estimate, gain_change, source_change)
         moved = source_residual(session.band, before.parameters, estimate.sources.parameters)
         _record(session, gain=gain_change.relative, sources=moved, noise=sources.noise_change)
-    measured = replace(estimate, sources=sources.measured_at) if convergence.converged else estimate
     return Fit(
         estimate,
         convergence.converged,
@@ -53,7 +57,7 @@ def calibrate(session: Session, estimate: Estimate, freedom: Freedom, tolerance:
         unknown,
         sources.power_sigma,
         sources.energy,
-        measured,
+        measured if convergence.converged else estimate,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from paracal_center.fit.gain_model import FreeDelays
 from paracal_common.arrays import Array
-from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient
+from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient, real_product
 from paracal_common.model.signal_model import ratio
 
 # A polynomial can mimic a small delay, so a weak prior keeps each delay near the searched one.
@@ -18,6 +18,11 @@ _RIDGE = 1e-7
 
 def delay_prior_weight(basis: Basis) -> float:
     return float(np.abs(basis.phase_per_delay).max() / _DELAY_PRIOR_RAD) ** 2
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    """Each antenna's real matrix times its complex vector."""
+    return real_product(matrices, vectors.astype(complex)[..., None])[..., 0]
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,11 @@ class NormalEquations:
         matrices = curvature.matrices()
         size = np.trace(matrices, axis1=1, axis2=2)[:, None, None]
         identity = np.eye(matrices.shape[1])
-        inverse = ratio(np.linalg.inv(ratio(matrices, size) + ridge * identity), size)
+        per_size = ratio(1.0, size)
+        inverse = np.linalg.inv(matrices * per_size + ridge * identity) * per_size
         if curvature.cross is None or curvature.delay is None:
             return cls(inverse, None, None)
-        mimic = (inverse @ curvature.cross.T[..., None])[..., 0]
+        mimic = _times(inverse, curvature.cross.T)
         absorbed = np.vecdot(curvature.cross.T, mimic).real
         return cls(inverse, mimic, np.maximum(curvature.delay - absorbed, 0) + ridge * absorbed)
 
@@ -56,7 +62,7 @@ def consensus_step(
     Also returns the step's squared length in the metric of ρ.
     """
     pull = gradient.coefficients.T
-    step = (equations.inverse @ pull[..., None])[..., 0]
+    step = _times(equations.inverse, pull)
     length = float(np.vdot(pull, step).real)
     delay_s = consensus.delay_s
     if delay_s is not None and delays is not None:

@@ -17,6 +17,8 @@ _GAIN_LEAD = 0.7
 # Each step is taken to be between these shares of the one before, which bounds what is left to go.
 _FASTEST_DECAY = 0.3
 _SLOWEST_DECAY = 0.5
+# The sources are measured over all antennas, so gains that are this far off do not mislead them.
+_SHARED_PASS_SIGMA = 1.0
 # A fit that shows no signal after this many iterations never will.
 _HOPELESS_ITERATIONS = 8
 # A fit has run away if it gives up this share of its best likelihood, unless it is still nearly
@@ -62,9 +64,10 @@ _FINEST_SIGMA = 0.004
 """Finer than this, noisy data only creep along directions that they do not constrain."""
 
 
-def final_tolerance(options: SolveOptions) -> Tolerance:
+def final_tolerance(options: SolveOptions, widening: float = 1.0) -> Tolerance:
     if options.tolerance is None:
-        return _FINAL.within(options.max_iterations)
+        in_sigma = _FINAL.in_sigma * widening**0.5
+        return replace(_FINAL, iterations=options.max_iterations, in_sigma=in_sigma)
     return Tolerance(options.max_iterations, _FINEST_SIGMA, options.tolerance, nested=True)
 
 
@@ -90,6 +93,10 @@ class Convergence:
     def gains_settled(self, estimate: Estimate, change: Change) -> bool:
         goal = 1.0 if self._tolerance.nested else max(1.0, _GAIN_LEAD * self._excess)
         return self._in_units(estimate, change) <= goal or not self._session.has_signal(estimate)
+
+    def may_share_pass(self, gains: Change) -> bool:
+        """Whether the sources may take their step from the pass that gave the gains theirs."""
+        return not self._tolerance.nested and gains.in_sigma < _SHARED_PASS_SIGMA
 
     def sources_settled(self, estimate: Estimate, change: Change) -> bool:
         return not self._tolerance.nested or self._in_units(estimate, change) <= 1

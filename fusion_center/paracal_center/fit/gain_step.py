@@ -63,6 +63,9 @@ def start_gains(
 class GainStep:
     """Rounds of ADMM under one gain model. It keeps the sums of ρ from round to round."""
 
+    measured_at: Consensus | None
+    """The consensus before the last round."""
+
     def __init__(self, session: Session) -> None:
         self._session = session
         self._penalty: Curvature | None = None
@@ -81,7 +84,7 @@ class GainStep:
         return estimate, largest
 
     def round(self, estimate: Estimate, inner: int = 1) -> tuple[Estimate, Change]:
-        session = self._session
+        session, self.measured_at = self._session, estimate.consensus
         reply = total(session.ask(GainStepRequest(self._refresh), at=estimate))
         if reply.drifted_subbands:
             # Asked again with nothing new, agents reuse their pass and add the sums of ρ.
@@ -125,7 +128,7 @@ class GainStep:
         session.progress.record("dual", float(dual), inner)
         size = float(np.linalg.norm(new.coefficients) / root)
         if model.free_bandpass and size > _LARGEST_COEFFICIENT:
-            new = Consensus(new.coefficients / size, new.delay_s)
+            new = self.measured_at = Consensus(new.coefficients / size, new.delay_s)
         # Away from the best ρ and relaxation, a round covers only part of the way.
         covered = options.relaxation * min(options.rho_scale, 1) / (1 + options.rho_scale)
         return new, squared / covered**2

@@ -16,7 +16,7 @@ from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.gain_step import LARGE_STEP
 from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Linearisation, stable_inverse
-from paracal_common.arrays import Array
+from paracal_common.arrays import Array, upper_triangle
 from paracal_common.model.signal_model import (
     BEAM,
     DIRECTION,
@@ -126,7 +126,7 @@ class SourceStep:
         reply = total(self._session.ask(request, at=estimate))
         self.noise_change = reply.noise_residual / self._session.n_rows
         if reply.information is not None:
-            rows, columns = np.triu_indices(len(vector.index))
+            rows, columns = upper_triangle(len(vector.index))
             full = np.empty((len(vector.index),) * 2)
             full[rows, columns] = full[columns, rows] = reply.information
             self._information, self._deviance = full, reply.misfit.deviance

@@ -47,8 +47,11 @@ class Choice:
 class Chooser:
     """The models of one set of gains. Each is fitted only when it is first needed."""
 
-    def __init__(self, own: OwnGains, band: Band, noise_share: float) -> None:
-        self._comparison, name = None, band.options.gain_model
+    def __init__(
+        self, own: OwnGains, band: Band, noise_share: float, *, provisional: bool = False
+    ) -> None:
+        """A `provisional` choice will be made again, and so need not have the fewest terms."""
+        self._comparison, name, self._provisional = None, band.options.gain_model, provisional
         if name != "per-subband" and own.weight.any():
             self._comparison = Comparison(own, band, noise_share)
             if name == "auto" and self._comparison.subbands < _FEWEST_SUBBANDS:
@@ -58,7 +61,7 @@ class Chooser:
     def choice(self) -> Choice:
         if self._comparison is None:
             return Choice(None)
-        return _choose(self._comparison, self._delays_alone)
+        return _choose(self._comparison, self._delays_alone, self._provisional)
 
     @property
     def stiffest(self) -> SmoothFit | None:
@@ -77,7 +80,7 @@ def _without_delays(comparison: Comparison) -> bool:
     return comparison.band.options.gain_model == "polynomial" or comparison.subbands < 2
 
 
-def _choose(comparison: Comparison, simplest: SmoothFit | None) -> Choice:
+def _choose(comparison: Comparison, simplest: SmoothFit | None, provisional: bool) -> Choice:
     own, band, name = comparison.own, comparison.band, comparison.band.options.gain_model
     if _without_delays(comparison):
         rich = comparison.richest(Bandpass(1), align_neighbours(own))
@@ -89,7 +92,7 @@ def _choose(comparison: Comparison, simplest: SmoothFit | None) -> Choice:
         best, rich = _best_of_all(comparison)
     else:
         assert name in ("auto", "delay")
-        best, rich = _best_with_delays(comparison, simplest)
+        best, rich = _best_with_delays(comparison, simplest, provisional)
     if name == "auto" and _too_rough(comparison, best):
         return Choice(None, nearest=best)
     scatter = comparison.slow_scatter(best if comparison.sky_misfit > 1 else rich)
@@ -105,7 +108,7 @@ def _delay_model(comparison: Comparison, common: Array | None = None) -> tuple[G
 
 
 def _best_with_delays(
-    comparison: Comparison, simplest: SmoothFit | None
+    comparison: Comparison, simplest: SmoothFit | None, provisional: bool
 ) -> tuple[SmoothFit, SmoothFit]:
     """The best fit, and the one that measured the scatter."""
     if simplest is None:
@@ -114,6 +117,10 @@ def _best_with_delays(
         model, common, asked = simplest.model, simplest.first_common, comparison.band.options.terms
         if asked is None and 1 < comparison.sky_misfit > comparison.reduced(simplest):
             return simplest, simplest
+        if asked is None and provisional:
+            usual = comparison.usual(model, common)
+            if not _too_rough(comparison, usual):
+                return usual, usual
     rich = comparison.richest(model, common)
     comparison.measure_by(rich)
     auto = comparison.band.options.gain_model == "auto" and comparison.band.options.terms is None

@@ -55,10 +55,8 @@ def common_mode_step(
     modes = (orthonormal[:, :, None] * unit[:, None, :]).reshape(len(terms), -1)
     if not free_bandpass:
         modes, common = np.concatenate([modes.real, modes.imag], axis=1), common.imag
-    overlap, mixtures = np.linalg.eigh(modes.conj().T @ modes)
-    soft = overlap > _LEAST_OVERLAP
-    shapes = modes @ (mixtures[:, soft] / np.sqrt(overlap[soft]))
-    stiffness = np.maximum(1 - overlap[soft], 0)
+    overlap, shapes = _soft_directions(modes)
+    stiffness = np.maximum(1 - overlap, 0)
     damping = noise_share / (_PRIOR_RAD**2 * strength.sum()) + _LEAST_DAMPING
     along = (shapes.conj().T @ common) * (stiffness > _LEAST_STIFFNESS)
     change = ratio(shapes @ (along / (stiffness + damping)), size)
@@ -80,6 +78,15 @@ def common_mode_step(
             return turn, share * expected
         pace = float(next_pace(pace, failed=True))
     return np.eye(terms.shape[1]), 0.0
+
+
+def _soft_directions(modes: Array) -> tuple[Array, Array]:
+    """The squared singular values that matter and their left vectors, from the smaller product."""
+    wide = modes.shape[1] > len(modes)
+    overlap, vectors = np.linalg.eigh(modes @ modes.conj().T if wide else modes.conj().T @ modes)
+    soft = overlap > _LEAST_OVERLAP
+    overlap, vectors = overlap[soft], vectors[:, soft]
+    return overlap, vectors if wide else modes @ (vectors / np.sqrt(overlap))
 
 
 def along_valley(

@@ -9,7 +9,7 @@ from paracal_center.fit.gain_model import GainModel
 from paracal_center.fit.outliers import chance_limit
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.gain_models.kinds import Bandpass, Polynomial
-from paracal_center.gain_models.least_squares import SmoothFit, fit_smooth
+from paracal_center.gain_models.least_squares import Family, SmoothFit
 from paracal_common.arrays import Array
 from paracal_common.limits import MAX_TERMS
 from paracal_common.model.noise import sky_error_share
@@ -57,15 +57,14 @@ class Comparison:
         self._scatter = self._price = 1.0
         fewest = min(self.subbands - 1, _FEWEST_RICH_TERMS)
         self._most_terms = min(MAX_TERMS, max(self.subbands // 2, fewest, 1))
-        self._fits: list[SmoothFit] = []
+        self._families: list[Family] = []
 
     def fit(self, model: GainModel, common: Array) -> SmoothFit:
-        for made in self._fits:
-            same = type(made.model) is type(model) and made.model.terms == model.terms
-            if same and made.model.delays is model.delays and made.first_common is common:
-                return made
-        self._fits.append(fit_smooth(self.own, model.basis(self.band), model, common))
-        return self._fits[-1]
+        family = next((x for x in self._families if x.holds(model, common)), None)
+        if family is None:
+            family = Family(self.own, model.basis(self.band), model, common, self.sky_misfit)
+            self._families.append(family)
+        return family.fit(model)
 
     def usual(self, model: GainModel, common: Array) -> SmoothFit:
         """With as many terms as real gains need."""

@@ -17,6 +17,8 @@ _SHORT_DELAY_BONUS = 1e-3
 _STRONGEST_ROW_QUANTILE = 0.75
 # Where the rows are in line already, delays of this many resolution elements are tried.
 _SHORT_REACH = 3
+# Of the transform: far finer than the preference for short delays.
+_TOLERANCE = 1e-5
 
 
 def resolution_s(phase_per_delay: Array) -> float:
@@ -24,26 +26,38 @@ def resolution_s(phase_per_delay: Array) -> float:
     return float(2 * np.pi / np.ptp(phase_per_delay))
 
 
+def _responses(values: Array, phase_per_delay: Array, step_s: float, steps: int) -> Array:
+    """(trial, column): |Σ values exp(-j phase)| over subbands, at up to ±`steps` of delay."""
+    import finufft
+
+    phase = (phase_per_delay * step_s + np.pi) % (2 * np.pi) - np.pi
+    columns = np.ascontiguousarray(values.T, complex)
+    sums = finufft.nufft1d1(
+        phase, columns, 2 * steps + 1, eps=_TOLERANCE, isign=-1, upsampfac=1.25, nthreads=1
+    )
+    return np.asarray(np.abs(sums.astype(np.complex64)).reshape(len(columns), -1).T)
+
+
 def alias_period_s(phase_per_delay: Array) -> float | None:
     """The least delay within the searched span that these subbands cannot tell from none."""
     step = resolution_s(phase_per_delay) / OVERSAMPLING**2
-    trials = np.arange(1, int(2 * _MOST_DELAY_S / step) + 2) * step
-    response = np.abs(phasors(np.outer(trials, phase_per_delay).astype("f4")).mean(axis=1))
+    steps, equal = int(2 * _MOST_DELAY_S / step) + 1, np.ones((len(phase_per_delay), 1))
+    response = _responses(equal / len(equal), phase_per_delay, step, steps)[steps + 1 :, 0]
     peaks = (response[1:-1] >= response[:-2]) & (response[1:-1] > response[2:])
     aliases = np.flatnonzero(peaks & (response[1:-1] > _ALIAS_RESPONSE))
-    return float(trials[aliases[0] + 1]) if len(aliases) else None
+    return float((aliases[0] + 2) * step) if len(aliases) else None
 
 
 def _peak_delays(
     weighted: Array, phase_per_delay: Array, reach_s: float, step_s: float, unaliased_s: float
 ) -> Array:
     """A delay beyond `unaliased_s` must fit better than an alias of a shorter one could."""
-    trials = np.arange(-np.ceil(reach_s / step_s) - 1, np.ceil(reach_s / step_s) + 2) * step_s
-    kernel = phasors(np.outer(-trials, phase_per_delay).astype("f4"))
-    response = np.sqrt(squared_modulus(kernel @ weighted.astype(np.complex64)))
+    steps = int(np.ceil(reach_s / step_s)) + 1
+    trials = np.arange(-steps, steps + 1) * step_s
+    response = _responses(weighted, phase_per_delay, step_s, steps)
     preference = 1 - _SHORT_DELAY_BONUS * np.abs(trials[1:-1, None]) / reach_s
     preference *= np.where(np.abs(trials[1:-1, None]) > unaliased_s + step_s, _ALIAS_RESPONSE, 1)
-    peak = 1 + np.argmax(response[1:-1] * preference, axis=0)
+    peak = 1 + np.argmax(response[1:-1] * preference.astype(response.dtype), axis=0)
     antennas = np.arange(weighted.shape[1])
     below, at, above = (response[peak + offset, antennas] for offset in (-1, 0, 1))
     between = np.clip(ratio(above - below, 2 * (2 * at - below - above)), -1, 1)

@@ -17,7 +17,6 @@ from paracal_common.arrays import Array
 from paracal_common.model.gain_model import (
     Basis,
     Consensus,
-    Curvature,
     Gradient,
     SmoothGains,
     real_product,
@@ -74,13 +73,43 @@ def align_neighbours(own: OwnGains) -> Array:
     return common
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """What a model is fitted to: the rows' own gains, or their means over stretches of the band."""
+
+    own: OwnGains
+    basis: Basis
+    samples: int
+    within: float = 0.0
+    """The χ² that the means leave out."""
+
+    def averaged(self, starts: Array, common: Array, delay_s: Array | None) -> "_Rows":
+        """Rows are brought into line by `common` and the delays before they are averaged."""
+        own, basis = self.own, self.basis
+        real, column = own.weight.dtype, common.astype(own.gain.dtype)[:, None]
+        stretch = np.searchsorted(starts, np.arange(len(common)), "right") - 1
+        members = (stretch == np.arange(len(starts))[:, None]).astype(real)
+        weight = own.weight * squared_modulus(column)
+        by_row = members * weight.sum(axis=1, dtype=float)
+        by_row = ratio(by_row, by_row.sum(axis=1, keepdims=True))
+        coarse = Basis(by_row @ basis.polynomial, by_row @ basis.phase_per_delay)
+        gain = own.gain * ratio(column.conj(), squared_modulus(column))
+        if delay_s is not None:
+            to_middle = coarse.phase_per_delay[stretch] - basis.phase_per_delay
+            gain *= phasors(np.outer(to_middle.astype(real), delay_s.astype(real)))
+        total = members @ weight
+        mean = ratio(real_product(members, weight * gain), total).astype(gain.dtype)
+        within = 2 * float(np.vdot(weight, squared_modulus(gain - mean[stretch])))
+        return _Rows(replace(own, gain=mean, weight=total), coarse, self.samples, within)
+
+
 class _Fitter:
     """Steps that each lower χ², or are not taken."""
 
-    def __init__(self, own: OwnGains, basis: Basis, model: GainModel, common: Array) -> None:
-        self._first_common, self._within_stretches = common, 0.0
-        self._own, self._basis, self._model = own, basis, model
-        self._samples = max(int(np.count_nonzero(own.weight)), 1)
+    def __init__(self, rows: _Rows, model: GainModel, common: Array, slack: float) -> None:
+        self._first_common, self._within_stretches, self._slack = common, rows.within, slack
+        self._own, self._basis, self._model = rows.own, rows.basis, model
+        self._samples = rows.samples
 
     def scatter(self, fit: SmoothFit) -> float:
         return (fit.chi_squared + self._within_stretches) / (2 * self._samples)
@@ -89,7 +118,7 @@ class _Fitter:
         """The saving of χ² under which a step is the last."""
         scatter = self.scatter(fit)
         least = _LEAST_SAVING if self._model.delays is None else _LEAST_SAVING_WITH_DELAYS
-        enough = max(1.0, least * self._own.gain.shape[1]) * scatter
+        enough = max(1.0, (least + self._slack) * self._own.gain.shape[1]) * scatter
         if sky_errors_dominate(scatter):
             return max(enough, _LEAST_SAVING_OF_MISFIT * scatter * 2 * self._samples)
         return enough
@@ -112,33 +141,17 @@ class _Fitter:
                 break
         return fit
 
-    def on_stretches(self, starts: Array, common: Array) -> Consensus:
-        """The fit to one mean row for each stretch of the band.
-
-        Rows are brought into line by `common` and the searched delays before they are averaged.
-        """
-        own, delays, basis = self._own, self._model.delays, self._basis
-        real, column = own.weight.dtype, common.astype(own.gain.dtype)[:, None]
-        stretch = np.searchsorted(starts, np.arange(len(common)), "right") - 1
-        members = (stretch == np.arange(len(starts))[:, None]).astype(real)
-        weight = own.weight * squared_modulus(column)
-        by_row = members * weight.sum(axis=1, dtype=float)
-        by_row = ratio(by_row, by_row.sum(axis=1, keepdims=True))
-        coarse = Basis(by_row @ basis.polynomial, by_row @ basis.phase_per_delay)
-        gain = own.gain * ratio(column.conj(), squared_modulus(column))
-        if delays is not None:
-            to_middle = coarse.phase_per_delay[stretch] - basis.phase_per_delay
-            gain *= phasors(np.outer(to_middle.astype(real), delays.searched_s.astype(real)))
-        total, ones = members @ weight, np.ones(len(starts), complex)
-        mean = ratio(real_product(members, weight * gain), total).astype(gain.dtype)
-        fitter = _Fitter(replace(own, gain=mean, weight=total), coarse, self._model, ones)
-        fitter._samples = self._samples
-        fitter._within_stretches = 2 * float(np.vdot(weight, squared_modulus(gain - mean[stretch])))
-        return fitter.converge(fitter.begin(ones)).consensus
-
-    def at(self, consensus: Consensus, common: Array, realign: bool = True) -> SmoothFit:
+    def at(
+        self,
+        consensus: Consensus,
+        common: Array,
+        realign: bool = True,
+        before: SmoothFit | None = None,
+    ) -> SmoothFit:
         gain, weight = self._own.gain, self._own.weight
-        smooth = SmoothGains(self._basis, consensus)
+        smooth = (
+            before.smooth.moved_to(consensus) if before else SmoothGains(self._basis, consensus)
+        )
         if realign:
             weighted = weight * smooth.shape
             overlap = np.vecdot(weighted, gain)
@@ -160,14 +173,18 @@ class _Fitter:
             self._first_common,
         )
 
-    def _sums(self, fit: SmoothFit) -> tuple[Curvature, Gradient, Array]:
-        column = fit.common.astype(fit.residual.dtype)[:, None]
-        penalty = self._own.weight * (2 * squared_modulus(column))
-        gradient = fit.smooth.gradient(self._own.weight * fit.residual * (2 * column.conj()))
-        return fit.smooth.curvature(penalty), gradient, penalty.sum(axis=1).astype(float)
+    def _gradient(self, fit: SmoothFit, *, by_delay: bool) -> Gradient:
+        pull = self._own.weight * fit.residual
+        pull *= 2 * fit.common.astype(pull.dtype).conj()[:, None]
+        return fit.smooth.gradient(pull, by_delay=by_delay)
+
+    def _penalty(self, fit: SmoothFit) -> Array:
+        weight = self._own.weight
+        return np.asarray(weight * (2 * squared_modulus(fit.common)).astype(weight.dtype)[:, None])
 
     def coefficient_step(self, fit: SmoothFit, valley: bool) -> SmoothFit:
-        curvature, gradient, subband_weight = self._sums(fit)
+        penalty, gradient = self._penalty(fit), self._gradient(fit, by_delay=False)
+        curvature = fit.smooth.curvature(penalty, by_delay=False)
         plain, length = consensus_step(fit.consensus, NormalEquations.of(curvature), gradient)
         if valley:
             further, saving = along_valley(
@@ -176,23 +193,22 @@ class _Fitter:
                 self._basis,
                 curvature,
                 gradient,
-                subband_weight,
+                penalty.sum(axis=1).astype(float),
                 self._model.free_bandpass,
                 min(1.0, self.scatter(fit)),
             )
-            if (
-                saving
-                and (trial := self.at(further, fit.common)).chi_squared < fit.chi_squared - length
-            ):
+            trial = self.at(further, fit.common, before=fit) if saving else fit
+            if trial.chi_squared < fit.chi_squared - length:
                 return trial
-        return self.at(plain, fit.common)
+        return self.at(plain, fit.common, before=fit)
 
     def delay_step(self, fit: SmoothFit, pace: Array) -> tuple[SmoothFit, Array]:
         """Each antenna keeps its step only if its own cost falls. Also returns the next `pace`."""
         model, old = self._model, fit.consensus
-        curvature, gradient, _ = self._sums(fit)
+        equations = NormalEquations.of(fit.smooth.curvature(self._penalty(fit)))
+        gradient = self._gradient(fit, by_delay=True)
         prior = min(1.0, self.scatter(fit)) * delay_prior_weight(self._basis)
-        moved, _ = consensus_step(old, NormalEquations.of(curvature), gradient, model.delays, prior)
+        moved, _ = consensus_step(old, equations, gradient, model.delays, prior)
         assert model.delays is not None and old.delay_s is not None and moved.delay_s is not None
         searched_s = model.delays.searched_s
         if model.terms == 1:
@@ -201,9 +217,9 @@ class _Fitter:
         delay_s = old.delay_s + pace * np.clip(moved.delay_s - old.delay_s, -most, most)
         # The valley is curved, so the coefficients are solved anew for the new delays.
         trial = self.at(Consensus(old.coefficients, delay_s), fit.common, realign=False)
-        curvature, gradient, _ = self._sums(trial)
-        solved, _ = consensus_step(trial.consensus, NormalEquations.of(curvature), gradient)
-        trial = self.at(solved, fit.common, realign=False)
+        gradient = self._gradient(trial, by_delay=False)
+        solved, _ = consensus_step(trial.consensus, equations, gradient)
+        trial = self.at(solved, fit.common, realign=False, before=trial)
 
         def cost(of: SmoothFit, delays: Array) -> Array:
             result: Array = 2 * of.misfit.sum(axis=0) + prior * (delays - searched_s) ** 2
@@ -217,16 +233,44 @@ class _Fitter:
         return self.at(kept, fit.common), next_pace(pace, ~better)
 
 
-def fit_smooth(own: OwnGains, basis: Basis, model: GainModel, common: Array) -> SmoothFit:
-    """Weighted least squares, from a first guess at each subband's common factor."""
-    fitter, live = _Fitter(own, basis, model, common), own.weight.any(axis=1)
-    if not model.free_bandpass:
-        amplitude = ratio(float(np.median(own.scale[live])), own.scale)
-        common = amplitude * np.exp(1j * np.angle(common))
-    rows = np.flatnonzero(live)
-    if len(rows) < _STRETCHES * _LEAST_STRETCH_ROWS:
-        return fitter.converge(fitter.begin(common))
-    starts = np.r_[0, rows[np.linspace(0, len(rows), _STRETCHES, endpoint=False).astype(int)[1:]]]
-    near = fitter.at(fitter.on_stretches(starts, common), common)
-    fit = fitter.coefficient_step(near, valley=False)
-    return fit if near.chi_squared - fit.chi_squared <= fitter.enough(fit) else fitter.converge(fit)
+class Family:
+    """Weighted least squares for one kind of model, with any number of terms."""
+
+    def __init__(
+        self, own: OwnGains, basis: Basis, model: GainModel, common: Array, slack: float
+    ) -> None:
+        """`common` is a first guess at each subband's common factor. A step that saves under
+        `slack` of χ² for each antenna would only follow the sky model's errors."""
+        self._slack = slack
+        self._rows = _Rows(own, basis, max(int(np.count_nonzero(own.weight)), 1))
+        self._model, self._first_common, self._common = model, common, common
+        live = own.weight.any(axis=1)
+        if not model.free_bandpass:
+            amplitude = ratio(float(np.median(own.scale[live])), own.scale)
+            self._common = amplitude * np.exp(1j * np.angle(common))
+        self._stretches, rows = None, np.flatnonzero(live)
+        if len(rows) >= _STRETCHES * _LEAST_STRETCH_ROWS:
+            starts = rows[np.linspace(0, len(rows), _STRETCHES, endpoint=False).astype(int)]
+            delay_s = None if model.delays is None else model.delays.searched_s
+            self._stretches = self._rows.averaged(np.r_[0, starts[1:]], self._common, delay_s)
+        self._fits: dict[int, SmoothFit] = {}
+
+    def holds(self, model: GainModel, common: Array) -> bool:
+        same = type(model) is type(self._model) and model.delays is self._model.delays
+        return same and common is self._first_common
+
+    def fit(self, model: GainModel) -> SmoothFit:
+        if model.terms not in self._fits:
+            self._fits[model.terms] = self._fit(model)
+        return self._fits[model.terms]
+
+    def _fit(self, model: GainModel) -> SmoothFit:
+        fitter, common = _Fitter(self._rows, model, self._first_common, self._slack), self._common
+        if self._stretches is None:
+            return fitter.converge(fitter.begin(common))
+        ones = np.ones(_STRETCHES, complex)
+        coarse = _Fitter(self._stretches, model, ones, self._slack)
+        start = fitter.at(coarse.converge(coarse.begin(ones)).consensus, common)
+        fit = fitter.coefficient_step(start, valley=False)
+        settled = start.chi_squared - fit.chi_squared <= fitter.enough(fit)
+        return fit if settled else fitter.converge(fit)

@@ -1,6 +1,7 @@
 """Revise what is left out, and choose the gain model to go on with."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -55,10 +56,12 @@ def revise(
     *,
     sky_complete: bool,
     free_gains: bool = False,
+    provisional: bool = False,
 ) -> Revision:
     """Put new flags in force, and restart the agents under the gain model that the data call for.
 
     The sky model is complete once weak sources have been looked for, or if it leaves only noise.
+    A smooth model that is `provisional` may have terms to spare, and counts as a change.
     """
     session.progress.stage = "gain model"
     band, before, earlier = session.band, estimate.model, session.flags
@@ -70,13 +73,15 @@ def revise(
     own = own.without(flags.rows[:, None])
     sky_complete |= is_only_noise(float(np.median(own.rows.inflation[~flags.rows])))
     choice, stiffest = Choice(None), None
+    provisional &= not (estimate.exact or before.terms)
+    new_chooser = partial(Chooser, band=band, noise_share=noise_share, provisional=provisional)
     if not free_gains:
-        chooser, rows = Chooser(own, band, noise_share), flags.rows
+        chooser, rows = new_chooser(own), flags.rows
         if chooser.stiffest is not None:
             flags = flag_spoilt_rows(flags, own, chooser.stiffest)
         if np.any(flags.rows != rows):
             own = own.without(flags.rows[:, None])
-            chooser = Chooser(own, band, noise_share)
+            chooser = new_chooser(own)
         choice, stiffest = chooser.choice, chooser.stiffest
     # Where the sky is frozen, the rows that it was fitted on have shown these already.
     if sky_complete and freedom.powers and own.weight.any():
@@ -87,7 +92,7 @@ def revise(
     swayed |= np.count_nonzero(own.weight * flags.samples) > _SWAYING_SHARE * own.weight.size
     own = own.without(flags.samples)
     if swayed and not free_gains:
-        choice = Chooser(own, band, noise_share).choice
+        choice = new_chooser(own).choice
     session.set_flags(flags)
 
     estimate, fit = _adopt(session, estimate, own, choice.fit), choice.fit

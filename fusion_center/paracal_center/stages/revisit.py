@@ -109,12 +109,12 @@ def _start(session: Session, gain: Array, brightest_only: bool) -> Estimate:
     if brightest_only:
         power = apparent_power(session.used_band, sources)
         sources.parameters[np.arange(len(power)) != power.argmax(), GAIN] = 0
-    estimate = Estimate(sources, PerSubband())
+    estimate, size = Estimate(sources, PerSubband()), np.abs(gain).max(axis=1).astype(float)
     requests = [
         StartGainsRequest(
-            consensus=Consensus(gain[rows]),
+            consensus=Consensus(ratio(gain[rows], size[rows, None]).astype(gain.dtype)),
             basis=Basis(np.eye(len(rows), dtype=np.float32), np.zeros(len(rows))),
-            bandpass=np.ones(len(rows)),
+            bandpass=size[rows],
             free_bandpass=False,
             cold_iterations=0,
         )

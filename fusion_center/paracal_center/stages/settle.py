@@ -53,11 +53,19 @@ def settle(session: Session, estimate: Estimate, freedom: Freedom, *, confirmed:
 
 
 def converge(
-    session: Session, estimate: Estimate, freedom: Freedom, *, roughly: bool = False
+    session: Session,
+    estimate: Estimate,
+    freedom: Freedom,
+    *,
+    roughly: bool = False,
+    widening: float = 1.0,
 ) -> Fit:
-    """Algorithm 1 to the end, and again if a weak source fades away."""
+    """Algorithm 1 to the end, and again if a weak source fades away.
+
+    `widening` is the gains' variance over that which their weights imply.
+    """
     session.progress.stage = "last fit"
-    tolerance = ROUGH if roughly else final_tolerance(session.band.options)
+    tolerance = ROUGH if roughly else final_tolerance(session.band.options, widening)
     while True:
         if not freedom.powers:
             return calibrate(session, estimate, freedom, tolerance)

@@ -35,14 +35,15 @@ def solve_gains(session: Session, sky: Estimate, flags: Flags) -> Settled:
         flags = session.flags.with_antennas(flags.antennas, flags.antenna_reasons)
         session.set_flags(flags.with_rows(loud, INTERFERENCE))
         estimate = _start(session, sky)
-    for _ in range(MOST_PASSES):
+    for done in range(MOST_PASSES):
         estimate = calibrate(session, estimate, FROZEN, ROUGH.within(1)).estimate
-        revision = revise(session, estimate, FROZEN, sky_complete=True)
+        revision = revise(session, estimate, FROZEN, sky_complete=True, provisional=not done)
         estimate = revision.estimate
         if not revision.changed:
             break
     # The gains now move too little to change the weights again.
-    fit = converge(session, estimate.reweighted(), replace(FROZEN, weights=False))
+    freedom, widening = replace(FROZEN, weights=False), revision.model_errors.widening
+    fit = converge(session, estimate.reweighted(), freedom, widening=widening)
     return Settled(fit, revision.model_errors, revision.rows)
 
 

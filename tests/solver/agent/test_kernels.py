@@ -8,7 +8,7 @@ import pytest
 from solver.toy_station import complex_normal
 
 from paracal_agent.kernels import compiled, portable
-from paracal_agent.kernels.halves import Scene, empty_half, off_ring, on_ring, ring, unpack
+from paracal_agent.kernels.halves import Scene, as_half, empty_half, off_ring, on_ring, ring, unpack
 from paracal_agent.kernels.library import is_built
 
 ROWS, RANGES = 3, 4
@@ -28,8 +28,7 @@ def hermitian(values):
 
 
 def half_of(matrices, real):
-    values = on_ring(matrices)
-    return np.stack([values.real, values.imag], axis=-2).astype(real)
+    return as_half(matrices).astype(real)
 
 
 def outer(vectors):
@@ -102,6 +101,23 @@ def test_rescaling(kernels, case):
     expected = case.data * outer(factor[:, None])
     case.close(unpack(case.scene.data), expected)
     case.close(energy, np.sum(case.own * abs(expected) ** 2, axis=2))
+
+
+@pytest.mark.parametrize("size", [7, 12])
+def test_gridding(kernels, case, size):
+    # In ninths of a cell, no baseline lies near the edge of one.
+    cells = case.rng.integers(9 * size + 1, size=(ROWS, case.n, 2)) / 9
+    grid = np.zeros((size, size // 2 + 1), np.result_type(case.real, "c8"))
+    kernels.add_to_grid(grid, case.scene.data, case.gain, cells)
+    expected = np.zeros((size, size), complex)
+    east, north = np.rint(cells[:, :, None] - cells[:, None]).astype(int).T % size
+    np.add.at(expected, (north, east), (case.data.conj() * outer(case.gain[:, None])).T)
+    case.close(grid, expected[:, : size // 2 + 1])
+
+
+def test_points_leave_the_padding_empty(kernels, case):
+    kernels.add_points(case.scene.data, case.flaring, np.ones((ROWS, 2)))
+    assert not case.scene.data.transpose(1, 3, 0, 2)[~ring(case.n).is_baseline].any()
 
 
 def test_products_with_vectors(kernels, case):

@@ -8,7 +8,7 @@ from paracal_agent.baselines import Baselines
 from paracal_agent.covariances import Covariances
 from paracal_agent.dictionary import beam_correlations, gridded_image
 from paracal_agent.gain_steps import local_gain
-from paracal_agent.kernels.halves import unpack
+from paracal_agent.kernels.halves import as_half, unpack
 from paracal_agent.resources import Resources
 from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.model import Geometry
@@ -188,7 +188,9 @@ def test_the_gridded_image_is_close_to_the_exact_one(centre, sign):
     wavenumber, pixel, centre = np.array([sign * 1.0]), 0.03, np.array(centre)
     vector = np.exp(1j * wavenumber * enu[:, :2] @ (centre + pixel * np.array([7, -4])))
     residual = np.outer(vector, vector.conj()) - np.eye(40)
-    image = gridded_image(residual, wavenumber[0], enu, centre, pixel, 12)
+    image = gridded_image(
+        as_half(residual[None]), np.ones((1, 40)), wavenumber, enu, centre, pixel, 12
+    )
     axis = pixel * np.arange(-12, 13)
     lm = centre + np.stack(np.meshgrid(axis, axis), axis=-1).reshape(1, -1, 2)
     exact = beam_correlations(residual[None], wavenumber, lm, enu).reshape(25, 25)

@@ -118,7 +118,7 @@ KERNEL add_points(long rows, long antennas, long count, real *half, const real *
     clear(given + 2 * count * ring.span, 2 * BATCH * ring.span);
     for (long row = 0; row < rows; row++, power += count) {
         vectors_around(ring, vectors + 2 * row * count * antennas, count, given);
-        for (long i = 0; i < antennas; i++, half += 2 * ring.width)
+        for (long i = 0; i < antennas; i++, half += 2 * ring.width) {
             for (long k = 0; k < count; k += BATCH) {
                 const real *x = given + 2 * k * ring.span + i;
                 real own_re[BATCH], own_im[BATCH];
@@ -135,6 +135,54 @@ KERNEL add_points(long rows, long antennas, long count, real *half, const real *
                         half[ring.width + s] += own_im[b] * re - own_re[b] * im;
                     }
             }
+            for (long s = baselines_of(ring, i); s < ring.width; s++)
+                half[s] = half[ring.width + s] = 0;
+        }
+    }
+    free(given);
+    return 0;
+}
+
+/* For a difference of two places that each lie from 0 to `size`. */
+HELPER int nearest_cell(real difference, int size) {
+    int cell = (int)(difference + (real)(size + 0.5));
+    cell -= cell >= size ? size : 0;
+    return cell >= size ? cell - size : cell;
+}
+
+KERNEL add_to_grid(long rows, long antennas, long planes, long size, const real *half,
+                   const real *vectors, const real *cells, real *grid) {
+    Ring ring = ring_of(antennas);
+    real *given = working_memory(ring, 8);
+    if (!given) return 1;
+    real *places = given + 2 * ring.span, *re = places + 2 * ring.span, *im = re + ring.span;
+    int32_t *column = (int32_t *)(im + ring.span), *line = column + ring.width;
+    int wrap = size, width = size / 2 + 1;
+    EACH(row, rows) {
+        vectors_around(ring, vectors + 2 * row * antennas, 1, given);
+        vectors_around(ring, cells + 2 * row * antennas, 1, places);
+        for (long i = 0; i < antennas; i++, half += planes * ring.width) {
+            const real *x = given + i + 1, *y = x + ring.span;
+            const real *east = places + i + 1, *north = east + ring.span;
+            PLACES(s) {
+                real both_re = x[-1] * x[s] + y[-1] * y[s], both_im = y[-1] * x[s] - x[-1] * y[s];
+                int u = nearest_cell(east[-1] - east[s], wrap);
+                int v = nearest_cell(north[-1] - north[s], wrap), mirrored = u >= width;
+                real value_im = half[s] * both_im - half[ring.width + s] * both_re;
+                re[s] = half[s] * both_re + half[ring.width + s] * both_im;
+                im[s] = mirrored ? -value_im : value_im;
+                column[s] = mirrored ? wrap - u : u;
+                line[s] = mirrored & (v > 0) ? wrap - v : v;
+            }
+            EACH(s, baselines_of(ring, i)) {
+                real *at = grid + 2 * (line[s] * width + column[s]);
+                at[0] += re[s], at[1] += im[s];
+                if (column[s] && 2 * column[s] != wrap) continue;
+                /* These two columns are their own mirror images. */
+                at = grid + 2 * ((line[s] ? wrap - line[s] : 0) * width + column[s]);
+                at[0] += re[s], at[1] -= im[s];
+            }
+        }
     }
     free(given);
     return 0;
