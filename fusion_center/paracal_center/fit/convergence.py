@@ -18,7 +18,7 @@ _GAIN_LEAD = 0.7
 _FASTEST_DECAY = 0.3
 _SLOWEST_DECAY = 0.5
 # The sources are measured over all antennas, so gains that are this far off do not mislead them.
-_SHARED_PASS_SIGMA = 1.0
+_SHARED_PASS_STEP = 0.02
 # A fit that shows no signal after this many iterations never will.
 _HOPELESS_ITERATIONS = 8
 # A fit has run away if it gives up this share of its best likelihood, unless it is still nearly
@@ -96,7 +96,7 @@ class Convergence:
 
     def may_share_pass(self, gains: Change) -> bool:
         """Whether the sources may take their step from the pass that gave the gains theirs."""
-        return not self._tolerance.nested and gains.in_sigma < _SHARED_PASS_SIGMA
+        return not self._tolerance.nested and gains.relative < _SHARED_PASS_STEP
 
     def sources_settled(self, estimate: Estimate, change: Change) -> bool:
         return not self._tolerance.nested or self._in_units(estimate, change) <= 1

@@ -74,11 +74,15 @@ KERNEL multiply(long rows, long antennas, long planes, long count, const real *h
         for (long first = 0; first < antennas; first += BATCH) {
             /* Each antenna's places are moved to where their partners lie within whole vectors. */
             long start = first & -16L;
-            clear(lines, 2 * BATCH * length);
+            if (first + BATCH > antennas) clear(lines, 2 * BATCH * length);
             for (long b = 0; b < BATCH && first + b < antennas; b++) {
                 long at = (row * antennas + first + b) * ring.width;
                 real *re = lines + 2 * b * length + first + b + 1 - start, *im = re + length;
                 const real *from = half + planes * at;
+                EACH(part, 2) {
+                    clear(lines + (2 * b + part) * length, 16);
+                    clear(lines + (2 * b + part + 1) * length - 16, 16);
+                }
                 PLACES(s) {
                     real own = weight ? weight[at + s] : 1;
                     re[s] = own * from[s], im[s] = own * from[ring.width + s];
@@ -92,12 +96,17 @@ KERNEL multiply(long rows, long antennas, long planes, long count, const real *h
                 real own_re[BATCH], own_im[BATCH], sum_re[BATCH] = {0}, sum_im[BATCH] = {0};
                 EACH(b, BATCH)
                     own_re[b] = x_re[first - start + b], own_im[b] = x_im[first - start + b];
-                APART EACH(j, length) BATCHED(b) {
-                    real re = lines[2 * b * length + j], im = lines[(2 * b + 1) * length + j];
-                    to_re[j] += own_re[b] * re - own_im[b] * im;
-                    to_im[j] += own_re[b] * im + own_im[b] * re;
-                    sum_re[b] += x_re[j] * re + x_im[j] * im;
-                    sum_im[b] += x_im[j] * re - x_re[j] * im;
+                APART EACH(j, length) {
+                    real given_re = x_re[j], given_im = x_im[j];
+                    real total_re = to_re[j], total_im = to_im[j];
+                    BATCHED(b) {
+                        real re = lines[2 * b * length + j], im = lines[(2 * b + 1) * length + j];
+                        total_re += own_re[b] * re - own_im[b] * im;
+                        total_im += own_re[b] * im + own_im[b] * re;
+                        sum_re[b] += given_re * re + given_im * im;
+                        sum_im[b] += given_im * re - given_re * im;
+                    }
+                    to_re[j] = total_re, to_im[j] = total_im;
                 }
                 EACH(b, BATCH)
                     to_re[first - start + b] += sum_re[b], to_im[first - start + b] += sum_im[b];
