@@ -154,12 +154,12 @@ def _supposed_power(raw: Visibilities) -> Array:
     """An antenna's entries are in proportion to its power, times that of a typical partner."""
     antennas = raw.matrix.shape[1]
     for stride in (max(antennas // _JUDGING_PARTNERS, 1), 1):
-        size = np.abs(raw.matrix[:, :, ::stride]).astype(float)
+        size = np.abs(raw.matrix[:, :, ::stride])
         absent = ~(size > 0) | np.isinf(size) | np.eye(antennas, dtype=bool)[:, ::stride]
         if raw.weight is not None:
             absent |= raw.weight[:, :, ::stride] <= 0
         size[absent] = np.nan
-        typical = median(size, axis=2)[..., 0]
+        typical = median(size, axis=2)[..., 0].astype(float)
         if not np.isnan(typical).any():
             break
     result: Array = typical**2 / (median(typical, axis=1) * _SUPPOSED_COHERENCE)

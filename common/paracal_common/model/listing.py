@@ -190,7 +190,8 @@ class Visibilities:
     x is the first hand and y the second, so it is Hermitian for parallel hands."""
     weight: Array | None
     """The same shape, real: the share of the listing's `n_samples` behind each entry, and zero
-    where an entry is flagged or absent. None if every entry has them all."""
+    where an entry is flagged or absent. None if every entry has them all, apart from the diagonal
+    of an input without autocorrelations."""
     autocorrelations: Array | None
     """(subband, antenna), real powers. None for cross-hands, or if the input has none. Zero, with
     no weight on the diagonal, where a single one is flagged."""

@@ -41,7 +41,8 @@ def gather(
 ) -> tuple[Array, Array]:
     """(subband, antenna, antenna) visibilities and weights for a `run` of one band's subbands.
 
-    They rise, and only `HeldRows` can give them with gaps.
+    They rise, and only `HeldRows` can give them with gaps. Where all have the same weights, one
+    matrix stands for them.
     """
     sums = _Sums(layout, run, hands)
     for integration in integrations:
@@ -58,10 +59,16 @@ def _turned(w_m: Array, frequency_hz: Array) -> Array:
     return result
 
 
-class _Sums:
-    """Weighted sums with a row for each entry of the upper triangle, and a column a subband.
+def _one_if_alike(columns: Array) -> Array:
+    """The first column, if it can stand for all."""
+    return columns[:, :1] if np.all(columns == columns[:, :1]) else columns
 
-    Cross-hands have a second set of sums, for the conjugate of the lower triangle.
+
+class _Sums:
+    """Weighted sums, as (side, subband, entry of the upper triangle).
+
+    Cross-hands have a second side, for the conjugate of the lower triangle. Weights that are the
+    same in all channels, as most are, are kept and summed only once.
     """
 
     def __init__(self, layout: Layout, run: Array, hands: str) -> None:
@@ -81,8 +88,8 @@ class _Sums:
         names = dict.fromkeys((stored, stored[::-1]))
         self._products = [self._band.products.index(name) for name in names]
         entries = self._size * (self._size + 1) // 2
-        self._total = np.zeros((len(names), entries, len(run)), np.complex64)
-        self._weight = np.zeros(self._total.shape, np.float32)
+        self._total = np.zeros((len(names), len(run), entries), np.complex64)
+        self._weight = np.zeros((len(names), 1, entries), np.float32)
         self._w_m, self._n_phased = np.zeros((2, entries))
 
     def add(self, rows: Rows, integration: Integration) -> None:
@@ -97,11 +104,13 @@ class _Sums:
         seconds = np.where(stated, labels.seconds, layout.seconds)
         full = self._full_weight(rows, every[first != second])
         share = self._band.width_hz[self._channels] / layout.n_samples
-        for part in pieces(kept, max(_VALUES_AT_ONCE // len(share), 1)):
+        at_once = max(_VALUES_AT_ONCE // len(share), 1)
+        full, share = _one_if_alike(full.T), _one_if_alike(share[None]).astype(np.float32)
+        for part in pieces(kept, at_once):
             w_m = np.zeros(len(part))
             if integration.field not in layout.header.unphased:
                 w_m = rows.uvw_m(every[part])[:, 2]
-            scale = np.outer(seconds[part].astype(np.float32), share.astype(np.float32))
+            scale = seconds[part, None].astype(np.float32) * share
             scale[~np.isfinite(w_m)] = 0
             values = rows.values(every[part], self._number, self._channels)
             self._add_rows(
@@ -134,54 +143,57 @@ class _Sums:
                 other_total, other_weight = parts[-1 - side]
                 total = np.where(lower[:, None], other_total.conj(), total)
                 weight = np.where(lower[:, None], other_weight, weight)
-            self._total[side, entries] += total
-            self._weight[side, entries] += weight
+            if weight.shape[1] > self._weight.shape[1]:
+                self._weight = self._weight.repeat(weight.shape[1], axis=1)
+            self._total[side][:, entries] += total.T
+            self._weight[side][:, entries] += weight.T
         self._w_m[entries] += np.where(lower, -w_m, w_m)
         self._n_phased[entries] += 1
 
     def _weighted(
         self, values: Values, product: int, full: Array, scale: Array, turn: Array | None
     ) -> tuple[Array, Array]:
-        data = values.data[..., product].astype(np.complex64)
+        data = values.data[..., product].astype(np.complex64, order="C")
         weight, flag = (np.broadcast_to(x, values.data.shape)[..., product] for x in values[1:])
         with np.errstate(invalid="ignore", over="ignore"):
-            weight = np.divide(weight, full[:, product], dtype=np.float32).clip(0, 1)
-            weight *= scale
-            size = np.abs(data.real) + np.abs(data.imag)
-            unusable = flag | ~((weight > 0) & (size > 0) & (size < np.inf))
-        if unusable.any():
-            data[unusable] = weight[unusable] = 0
+            weight = np.divide(_one_if_alike(weight), full[product], dtype=np.float32)
+            weight = weight.clip(0, 1) * scale
+            parts = np.abs(data.view(np.float32))
+            size = parts[:, ::2] + parts[:, 1::2]
+            if flag.any() or not (weight.min() > 0 and size.min() > 0 and size.max() < np.inf):
+                unusable = flag | ~((weight > 0) & (size > 0) & (size < np.inf))
+                data[unusable], weight = 0, _one_if_alike(np.where(unusable, 0, weight))
         data *= weight
         if turn is not None:
             data *= turn
         if len(self._starts) == data.shape[1]:
             return data, weight
-        return np.add.reduceat(data, self._starts, 1), np.add.reduceat(weight, self._starts, 1)
+        weight = np.add.reduceat(np.broadcast_to(weight, data.shape), self._starts, 1)
+        return np.add.reduceat(data, self._starts, 1), _one_if_alike(weight)
 
     def means(self) -> tuple[Array, Array]:
         total, weight, size = self._total, self._weight, self._size
         if len(total) > 1:
             # An autocorrelation's XY and YX are one measurement, and some files fill only one.
             own = triangle_places(size, lower=False)[0].diagonal()
-            total[0, own] = np.where(weight[0, own] > 0, total[0, own], total[1, own].conj())
-            weight[0, own] = np.where(weight[0, own] > 0, weight[0, own], weight[1, own])
-        means, weights = (np.empty((x.shape[2], *x.shape[:2]), x.dtype) for x in (total, weight))
-        w_m, step = self._w_m / np.maximum(self._n_phased, 1), _VALUES_AT_ONCE // len(means) + 1
-        for part in (slice(start, start + step) for start in range(0, len(w_m), step)):
-            mean: Array = total[:, part] * (
-                1 / np.maximum(weight[:, part], np.finfo(np.float32).tiny)
-            )
+            filled = weight[0][:, own] > 0
+            total[0][:, own] = np.where(filled, total[0][:, own], total[1][:, own].conj())
+            weight[0][:, own] = np.where(filled, weight[0][:, own], weight[1][:, own])
+        total *= 1 / np.maximum(weight, np.finfo(np.float32).tiny)
+        w_m, (place, unpacker) = (
+            self._w_m / np.maximum(self._n_phased, 1),
+            _unpacking(size, len(total)),
+        )
+        matrices = np.empty((total.shape[1], size, size), np.complex64)
+        for mean, matrix, middle_hz in zip(
+            total.swapaxes(0, 1), matrices, self._middle_hz[:, None], strict=True
+        ):
             if self._layout.tracking:
-                mean *= _turned(w_m[part], self._middle_hz)
+                mean *= _turned(w_m, middle_hz).T
             if self._layout.conjugated:
                 np.conjugate(mean, out=mean)
-            means[..., part] = mean.transpose(2, 0, 1)
-            weights[..., part] = weight[:, part].transpose(2, 0, 1)
-        place, unpacker = _unpacking(size, len(total))
-        matrices = np.empty((len(means), size, size), np.complex64)
-        for mean, matrix in zip(means, matrices, strict=True):
             unpacker.fill(mean, matrix)
-        return matrices, weights.reshape(len(means), -1).take(place, axis=1)
+        return matrices, weight.swapaxes(0, 1).reshape(weight.shape[1], -1).take(place, axis=1)
 
 
 @lru_cache(maxsize=4)

@@ -28,7 +28,8 @@ class HeldRows:
     ) -> None:
         self._rows = np.sort(np.concatenate([each.rows() for each in integrations]))
         self._labels, self._uvw_m = rows.labels(self._rows), rows.uvw_m(self._rows)
-        self._values = rows.values(self._rows, band, slice(0, n_channels))
+        values = rows.values(self._rows, band, slice(0, n_channels))
+        self._values = Values(*(np.array(x, copy=None, ndmin=3) for x in values))
         self.nbytes = sum(x.nbytes for x in (*self._labels, self._uvw_m, *self._values))
 
     def labels(self, rows: Array) -> Labels:
@@ -39,8 +40,10 @@ class HeldRows:
         return np.asarray(self._uvw_m[self._places(rows)])
 
     def values(self, rows: Array, band: int, channels: slice | Array) -> Values:
-        places, shape = self._places(rows), self._values.data.shape
-        return Values(*(np.broadcast_to(x, shape)[places][:, channels] for x in self._values))
+        places = self._places(rows)
+        return Values(
+            *(_of_channels(x if len(x) == 1 else x[places], channels) for x in self._values)
+        )
 
     def _places(self, rows: Array) -> Array | slice:
         if self._rows[-1] - self._rows[0] == len(self._rows) - 1:
@@ -48,6 +51,12 @@ class HeldRows:
         else:
             places = np.searchsorted(self._rows, rows)
         return as_slice(places) or places
+
+
+def _of_channels(values: Array, channels: slice | Array) -> Array:
+    if values.shape[1] == 1:
+        return values
+    return values[:, channels] if isinstance(channels, slice) else values.take(channels, axis=1)
 
 
 @dataclass

@@ -96,13 +96,14 @@ class VisibilityReader:
         size = len(self._antennas)
         np.minimum(weight, 1, out=weight)
         diagonal = np.s_[:, range(size), range(size)]
-        if hands[0] == hands[1]:
-            powers = matrix[diagonal].real * self._has_autocorrelations
-            matrix[diagonal] = powers
-            weight[diagonal] *= self._has_autocorrelations
-        full = weight.min(initial=1) > 1 - 1e-5
         known = hands[0] == hands[1] and self._has_autocorrelations
-        return Visibilities(matrix, None if full else weight, powers if known else None)
+        if hands[0] == hands[1]:
+            matrix[diagonal] = powers = matrix[diagonal].real * known
+            weight[diagonal] *= known
+        partial = weight < 1 - 1e-5
+        partial[diagonal] &= self._has_autocorrelations
+        weights = np.broadcast_to(weight, matrix.shape).copy() if partial.any() else None
+        return Visibilities(matrix, weights, powers if known else None)
 
     def _all_hold(self, *products: str) -> bool:
         return all(set(products) <= set(band.products) for band in self._bands.values())

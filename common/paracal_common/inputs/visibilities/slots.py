@@ -53,13 +53,24 @@ class _Slot:
                 run, places = rising[start:stop], order[start:stop]
                 matrix[places], weight[places] = self._gather(rows, int(band_of[run[0]]), run)
 
-    def fill_from_memory(
-        self, key: Hashable, subbands: Array, matrix: Array, weight: Array
-    ) -> None:
+    def from_memory(self, key: Hashable, subbands: Array) -> tuple[Array, Array]:
         band_of, order = self._layout.subbands.band[subbands], np.argsort(subbands)
-        for band, rows in _SHELF.held(key, self._hold).items():
+        held = _SHELF.held(key, self._hold)
+        if (
+            len(bands := set(band_of.tolist())) == 1
+            and np.all(np.diff(subbands) > 0)
+            and bands <= set(held)
+        ):
+            return self._gather(held[int(band_of[0])], int(band_of[0]), subbands)
+        matrix, weight = self.blank(len(subbands))
+        for band, rows in held.items():
             if len(places := order[band_of[order] == band]):
                 matrix[places], weight[places] = self._gather(rows, band, subbands[places])
+        return matrix, weight
+
+    def blank(self, count: int) -> tuple[Array, Array]:
+        shape = (count, *[len(self._layout.antenna_numbers)] * 2)
+        return np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
 
     def _gather(self, rows: Rows, band: int, run: Array) -> tuple[Array, Array]:
         return gather(rows, self._layout, self._bands.get(band, []), run, self._hands)
@@ -123,14 +134,12 @@ class Slots:
         self._has_room, self._watched, self._token = True, False, object()
 
     def read(self, slot: int, hands: str, subbands: Array) -> tuple[Array, Array]:
-        """(subband, antenna, antenna) visibilities and weights."""
-        size, bands = len(self._layout.antenna_numbers), self._times.slots[slot]
-        matrix = np.zeros((len(subbands), size, size), np.complex64)
-        weight = np.zeros(matrix.shape, np.float32)
+        """Visibilities and weights, as `gather` returns them."""
+        bands = self._times.slots[slot]
         plain = _Slot(self._source, self._layout, bands, hands)
         if self._n_values(bands) < _LARGE_VALUES:
-            plain.fill_from_memory((self._token, slot), subbands, matrix, weight)
-            return matrix, weight
+            return plain.from_memory((self._token, slot), subbands)
+        matrix, weight = plain.blank(len(subbands))
         if self._has_room:
             try:
                 with self._large(slot, hands) as large:
