@@ -1,6 +1,7 @@
 """The threads and the memory that an agent's solves share."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -14,16 +15,44 @@ class Resources:
 
     def __init__(self, threads: int, memory_limit: int | None = None) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads, "subbands") if threads > 1 else None
+        self._pool = ThreadPoolExecutor(threads - 1, "subbands") if threads > 1 else None
         self._memory_limit = memory_limit
         self.limited = memory_limit is not None
         self._lock = threading.Lock()
+        self._free_threads = threading.Semaphore(threads)
         self.held_bytes = 0
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        if self._pool is None or len(items) < 2:
-            return [work(item) for item in items]
-        return list(self._pool.map(work, items))
+        """The caller does the work, with help from whichever threads other solves leave free."""
+        waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+        def do_one() -> bool:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return False
+            results[index] = work(item)
+            return True
+
+        def help_out() -> None:
+            while waiting and self._free_threads.acquire(blocking=False):
+                try:
+                    do_one()
+                finally:
+                    self._free_threads.release()
+
+        spare = min(self.threads, len(items)) - 1
+        with self._free_threads:
+            helpers = [self._pool.submit(help_out) for _ in range(spare) if self._pool]
+            try:
+                while do_one():
+                    pass
+            finally:
+                waiting.clear()
+                errors = [helper.exception() for helper in helpers if not helper.cancel()]
+        for error in filter(None, errors):
+            raise error
+        return [results[index] for index in range(len(items))]
 
     def reserve(self, size: int) -> bool:
         with self._lock:
