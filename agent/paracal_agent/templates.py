@@ -76,8 +76,10 @@ def diffuse_visibilities(
         axes @ sky_rotation(site, time_unix_s, node_s) @ frame @ axes.T * per_metre[:, None, None]
     )
     nodes_hz, shares = _frequency_nodes(element, frequency_hz)
-    if hands[0] != hands[1]:  # They are asked of a few scattered subbands, which share no nodes.
-        nodes_hz, shares, mixtures = frequency_hz[:, None], np.ones((rows, 1)), mixtures[..., :1]
+    if hands[0] != hands[1]:
+        mixtures = mixtures[..., :1]
+        if nodes_hz.shape[1] > 1:  # They are asked of scattered subbands, which share no nodes.
+            nodes_hz, shares = frequency_hz[:, None], np.ones((rows, 1))
     mixtures = (shares[:, None, :, None] * mixtures[:, :, None, :]).reshape(rows, templates, -1)
     keys = zip(node_s.tolist(), reach.tolist(), nodes_hz.tolist(), strict=True)
     run = slice(0, 0)

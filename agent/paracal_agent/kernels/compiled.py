@@ -133,19 +133,26 @@ def moments(scene: Scene, gain: Array, places: Array) -> Moments:
 
 
 def derivatives(
-    responses: Array, rates: Array, gain: Array, templates: Array | None, places: Array, root: Array
+    responses: Array,
+    rates: Array | None,
+    gain: Array,
+    templates: Array | None,
+    places: Array,
+    root: Array,
 ) -> Array:
-    (rows, count, antennas), real = responses.shape, rates.dtype
+    (rows, count, antennas), real = responses.shape, responses.real.dtype
     first, step = _antennas_and_steps(places, antennas)
     n_templates = 0 if templates is None else templates.shape[1]
     if templates is not None:
         templates = _as(templates, real, rows, n_templates, antennas, 2, width(antennas))
     # An antenna's values for all points lie side by side, so that they fill vectors.
-    planes = np.stack([responses.real, responses.imag, rates[:, 0], rates[:, 1]], axis=1)
-    planes = _as(planes.transpose(0, 3, 1, 2), real, rows, antennas, 4, count)
-    columns = np.empty((rows, 2 * len(first), 3 * count + n_templates), real)
+    planes, directions = np.empty((rows, antennas, 4, count), real), rates is not None
+    planes[:, :, 0], planes[:, :, 1] = responses.real.mT, responses.imag.mT
+    if rates is not None:
+        planes[:, :, 2:] = rates.transpose(0, 3, 1, 2)
+    columns = np.empty((rows, 2 * len(first), (1 + 2 * directions) * count + n_templates), real)
     gain, root = _as(gain, _COMPLEX[real], rows, antennas), _as(root, real, rows, len(first))
-    sizes = rows, antennas, count, n_templates, len(first)
+    sizes = rows, antennas, count, n_templates, len(first), int(directions)
     _call("derivatives", real, *sizes, planes, gain, templates, first, step, root, columns)
     return columns
 

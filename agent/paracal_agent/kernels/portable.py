@@ -255,25 +255,31 @@ def moments(scene: Scene, gain: Array, places: Array) -> Moments:
 
 
 def derivatives(
-    responses: Array, rates: Array, gain: Array, templates: Array | None, places: Array, root: Array
+    responses: Array,
+    rates: Array | None,
+    gain: Array,
+    templates: Array | None,
+    places: Array,
+    root: Array,
 ) -> Array:
     """(row, 2 x sample, unknown): real and imaginary parts of the model's derivatives at `places`.
 
     They are multiplied by the (row, sample) `root` of the weights. Unknowns are each point's power,
     its l and its m, and then the templates' powers. `responses` is (row, point, antenna), and
-    `rates` (row, 2, point, antenna) are its phases' derivatives, times the point's power.
+    `rates` (row, 2, point, antenna) are its phases' derivatives, times the point's power. Without
+    them, l and m are left out.
     """
     partner = ring(gain.shape[1]).partner
     (first, step), second = np.divmod(places, partner.shape[1]), partner.take(places)
     rows = []
-    for row, (own, by_rate) in enumerate(zip(responses, rates, strict=True)):
-        fringes = own.take(first, axis=1) * own.conj().take(second, axis=1)
-        turning = by_rate.take(first, axis=2) - by_rate.take(second, axis=2)
-        parts = [fringes, *(1j * fringes * turning)]
+    for row, own in enumerate(responses):
+        parts = [fringes := own.take(first, axis=1) * own.conj().take(second, axis=1)]
+        if rates is not None:
+            parts += list(1j * fringes * (rates[row].take(first, 2) - rates[row].take(second, 2)))
         if templates is not None:
             real, imaginary = templates[row][:, first, :, step].T
             parts.append((real + 1j * imaginary) * (gain[row, first] * gain[row, second].conj()))
-        rows.append((np.concatenate(parts) * root[row]).view(rates.dtype))
+        rows.append((np.concatenate(parts) * root[row]).view(responses.real.dtype))
     return np.stack(rows).mT
 
 

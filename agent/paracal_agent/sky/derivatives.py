@@ -6,6 +6,7 @@ powers, all l, all m. The chain rule then gives the parameters that the band sha
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from paracal_common.model.signal_model import (
 
 # A direction's height changes without bound at the horizon. This is its slope 3° above it.
 _STEEPEST = 20.0
+# For each parameter of a source: whether it changes a component's power, its l or its m.
+_LOCAL_UNKNOWN = np.zeros(N_PARAMETERS, int)
+_LOCAL_UNKNOWN[SHIFT] = _LOCAL_UNKNOWN[DIRECTION] = 1, 2
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,8 @@ class SourceDerivatives(ABC):
     ) -> None:
         self._points, self._gain, self._sampled_baselines = points, gain, sampled_baselines
         self._power = points.apparent.power.astype(gain.real.dtype)
-        self._waves = _path_gradient(points)
+        self._moves = bool(np.any(_LOCAL_UNKNOWN[parameters % N_PARAMETERS]))
+        """Whether any direction is unknown. If not, local arrays hold just the powers."""
         self._local, parameter, self._rates = self._chain_rule(parameters)
         self._to_parameters = (parameter[:, None] == np.arange(len(parameters))).astype(float)
 
@@ -89,7 +94,7 @@ class SourceDerivatives(ABC):
         # matters less where the residual is larger.
         by_power = 1 + np.abs(self._power * np.vecdot(self._gain, self._gain).real[:, None])[rows]
         squared = np.ones(local.shape[:2])
-        squared[:, : 3 * by_power.shape[1]] = np.hstack([by_power**2, by_power, by_power])
+        squared[:, : self._of_points] = np.hstack([by_power**2, *[by_power] * 2 * self._moves])
         factors = np.sqrt(1 + (squared - 1) / inflation[rows, None])
         scatter = local * factors[:, :, None] * factors[:, None, :]
         return self._shared(local, weight), self._shared(scatter, weight)
@@ -112,10 +117,8 @@ class SourceDerivatives(ABC):
         rates[..., GAIN] = sky.unit_power
         rates[..., SLOPE] = sky.power * np.log(frequency)[:, None]
         rates[..., SHIFT] = frequency[:, None, None] ** -2.0
-        unknown = np.zeros(N_PARAMETERS, int)
-        unknown[SHIFT] = unknown[DIRECTION] = 1, 2
         component, parameter = np.nonzero(sky.owner[:, None] == source)
-        local = unknown[column[parameter]] * components + component
+        local = _LOCAL_UNKNOWN[column[parameter]] * components + component
         return local, parameter, rates[:, component, column[parameter]]
 
     @abstractmethod
@@ -128,7 +131,15 @@ class SourceDerivatives(ABC):
 
     @property
     def _n_local(self) -> int:
-        return int(3 * self._power.shape[1])
+        return self._of_points
+
+    @property
+    def _of_points(self) -> int:
+        return int((3 if self._moves else 1) * self._power.shape[1])
+
+    @cached_property
+    def _waves(self) -> Array:
+        return _path_gradient(self._points)
 
     def _information_of(self, rows: Array) -> Array:
         empty = np.zeros((0, self._n_local, self._n_local))
@@ -136,21 +147,26 @@ class SourceDerivatives(ABC):
 
     def _point_scores(self, seen: Array) -> Array:
         """From each antenna's (row, component, antenna) share of eᴴ residual e."""
+        if not self._moves:
+            return np.asarray(seen.real.sum(axis=2))
         positions = self._points.antenna_enu_m
         moments = seen @ np.column_stack([np.ones(len(positions)), positions]).astype(seen.dtype)
         turning = np.sum(self._waves * moments.imag[:, None, :, 1:], axis=-1)
         by_direction = -2 * self._power[:, None] * turning
         return np.hstack([moments[..., 0].real, by_direction.reshape(len(moments), -1)])
 
-    def _responses(self, rows: Array) -> tuple[Array, Array]:
-        """Gains times steering vectors, and their (row, 2, component, antenna) phase rates."""
+    def _responses(self, rows: Array) -> tuple[Array, Array | None]:
+        """Gains times steering vectors; and if they move, their (row, 2, component, antenna) phase
+        rates times the power."""
         points = self._points
-        phase_rates = self._waves[rows].astype(points.antenna_enu_m.dtype) @ points.antenna_enu_m.T
-        return points.steering[rows] * self._gain[rows, None, :], phase_rates
+        responses = points.steering[rows] * self._gain[rows, None, :]
+        if not self._moves:
+            return responses, None
+        waves = self._waves[rows] * self._power[rows, None, :, None]
+        return responses, waves.astype(points.antenna_enu_m.dtype) @ points.antenna_enu_m.T
 
     def _columns(self, rows: Array, places: Array, root: Array, templates: Array | None) -> Array:
-        responses, phase_rates = self._responses(rows)
-        rates = phase_rates * self._power[rows, None, :, None]
+        responses, rates = self._responses(rows)
         return kernels.derivatives(responses, rates, self._gain[rows], templates, places, root)
 
 
@@ -171,7 +187,7 @@ class PointDerivatives(SourceDerivatives):
     def _local_information(self, rows: Array) -> Array:
         weight = self._beams.weight
         if weight is None or not self._sampled_baselines:
-            return _from_gram(*self._responses(rows), self._power[rows], self._gain[rows])
+            return _from_gram(*self._responses(rows), self._gain[rows])
         places = every = np.flatnonzero(ring(weight.shape[1]).is_baseline)
         if len(every) > self._sampled_baselines:
             places = every[golden_places(self._sampled_baselines, len(every))]
@@ -191,20 +207,20 @@ def _path_gradient(points: Points) -> Array:
     return scaled
 
 
-def _from_gram(responses: Array, phase_rates: Array, power: Array, gain: Array) -> Array:
+def _from_gram(responses: Array, rates: Array | None, gain: Array) -> Array:
     rows, components, antennas = responses.shape
     # Each derivative is x eᴴ + e xᴴ, with x = e/2 for a power and j S rate ⊙ e for a direction.
-    left: Array = np.empty((rows, 3, components, antennas), responses.dtype)
-    left[:, 0] = responses / 2
-    left[:, 1:] = (1j * power[..., None] * responses)[:, None] * phase_rates
+    left, kinds = responses[:, None] / 2, 1 if rates is None else 3
+    if rates is not None:
+        left = np.hstack([left, 1j * responses[:, None] * rates])
     left = left.reshape(rows, -1, antennas)
-    gram = (left.conj() @ left.mT).reshape(rows, 3, components, 3, components)
+    gram = (left.conj() @ left.mT).reshape(rows, kinds, components, kinds, components)
     both_responses = 4 * gram[:, :1, :, :1]
     information = gram * both_responses.conj() + 4 * gram[:, :, :, :1] * gram[:, :1].conj()
     result: Array = 2 * information.real.astype(np.float64)
     diagonal = np.sum(squared_modulus(gain).astype(np.float64) ** 2, axis=1)
     result[:, 0, :, 0] -= diagonal[:, None, None]
-    return result.reshape(rows, 3 * components, -1)
+    return result.reshape(rows, kinds * components, -1)
 
 
 def inner_products(columns: Array) -> Array:

@@ -34,7 +34,7 @@ class RealDerivatives(SourceDerivatives):
         source, column = np.divmod(parameters, N_PARAMETERS)
         own = np.flatnonzero(source == points.nominal.diffuse.source)
         by_template = template_rates(points.nominal, points.sources)[:, column[own]]
-        templates = 3 * len(points.apparent.owner) + np.arange(N_TEMPLATES)
+        templates = self._of_points + np.arange(N_TEMPLATES)
         return (
             np.concatenate([local, *[templates] * len(own)]),
             np.concatenate([parameter, np.repeat(own, N_TEMPLATES)]),
@@ -55,7 +55,9 @@ class RealDerivatives(SourceDerivatives):
         weight = weight.astype(scene.data.dtype).take(scene.range_of.take(sample.places), axis=1)
         if scene.weight is not None:
             weight *= scene.weight[rows].reshape(len(rows), -1).take(sample.places, axis=1)
-        templates = None if self._templates is None else self._templates[rows]
+        templates = self._templates
+        if templates is not None and len(rows) < len(templates):
+            templates = templates[rows]
         return inner_products(self._columns(rows, sample.places, np.sqrt(weight), templates))
 
     @property

@@ -12,11 +12,10 @@ import numpy as np
 
 from paracal_common.arrays import Array
 from paracal_common.model.signal_model import phasors
-from paracal_common.sky.survey_map import SkyMap, ring_directions
+from paracal_common.sky.survey_map import SkyMap, grid, ring_directions, rings
 
-# Harmonics are computed up to one of these degrees, so that the coarser maps share the work.
-_SPECTRUM_DEGREES = (200, 360)
-_SPECTRUM_TOLERANCE = 1e-4
+# Past this degree a map would be no coarser than its own grid.
+_MOST_DEGREES = 360
 # An element's beam, and above all its edge at the horizon, adds about this many degrees.
 _BEAM_DEGREES = 20
 # Both polarisations ask for the same maps at the same moment.
@@ -24,10 +23,12 @@ _COARSENING = Lock()
 
 
 def coarsened(sky_map: SkyMap, wavelengths: float) -> SkyMap:
-    """An equivalent map for baselines up to this length. Some of its fluxes may be negative."""
+    """An equivalent map for baselines up to this length. Some of its fluxes may be negative.
+
+    A map that does not lie on the survey's grid is returned as it is.
+    """
     degree = int(_with_tail(2 * np.pi * wavelengths)) + _BEAM_DEGREES
-    n_points = 4 / np.pi * degree**2
-    if degree > _SPECTRUM_DEGREES[-1] or n_points > len(sky_map.flux_jy):
+    if degree > _MOST_DEGREES or sky_map.j2000 is not grid()[0]:
         return sky_map
     with _COARSENING:
         return _up_to_degree(sky_map, degree)
@@ -40,8 +41,7 @@ def _with_tail(order: Array | float) -> Array:
 
 @lru_cache(maxsize=24)
 def _up_to_degree(sky_map: SkyMap, degree: int) -> SkyMap:
-    top = next(top for top in _SPECTRUM_DEGREES if top >= degree)
-    spectrum = _spectrum(sky_map, top)[top - degree : top + degree + 1, : degree + 1]
+    spectrum = _spectrum(sky_map)[_MOST_DEGREES - degree : _MOST_DEGREES + degree + 1, : degree + 1]
     n_rings = degree + 1
     colatitude = (np.arange(n_rings) + 0.5) * np.pi / n_rings
     k = np.arange(-degree, degree + 1)
@@ -56,19 +56,15 @@ def _up_to_degree(sky_map: SkyMap, degree: int) -> SkyMap:
 
 
 @lru_cache(maxsize=4)
-def _spectrum(sky_map: SkyMap, degree: int) -> Array:
-    """Σ flux exp(-j (k colatitude + m longitude)), for |k| ≤ degree and 0 ≤ m ≤ degree."""
-    import finufft
-
-    x, y, z = sky_map.j2000.T.astype(np.float32)
-    spectrum = finufft.nufft2d1(
-        np.arctan2(np.hypot(x, y), z),
-        np.arctan2(y, x),
-        sky_map.flux_jy.astype(np.complex64),
-        (2 * degree + 1, 2 * degree + 1),
-        isign=-1,
-        eps=_SPECTRUM_TOLERANCE,
-        upsampfac=2.0,
-        nthreads=1,
-    )
-    return np.array(spectrum[:, degree:])
+def _spectrum(sky_map: SkyMap) -> Array:
+    """Σ flux exp(-j (k colatitude + m longitude)), for |k| and m up to the most degrees."""
+    (colatitude, counts), m = rings(), np.arange(_MOST_DEGREES + 1)
+    starts, on_rings = np.cumsum(counts) - counts, np.empty((len(counts), len(m)), np.complex64)
+    for count in set(counts.tolist()):
+        alike = np.flatnonzero(counts == count)
+        flux_jy = sky_map.flux_jy[starts[alike, None] + np.arange(count)]
+        on_rings[alike] = np.fft.fft(flux_jy).take(m, axis=1, mode="wrap")
+    k = np.arange(-_MOST_DEGREES, _MOST_DEGREES + 1)
+    # The rings are evenly spaced over half a turn, from the first one's colatitude on.
+    along = np.fft.fft(on_rings, 2 * len(counts), axis=0)[k]
+    return np.asarray(along * phasors((-k * colatitude[0]).astype(np.float32))[:, None])

@@ -70,12 +70,17 @@ def grid() -> tuple[Array, Array]:
 
     The pixels lie evenly on evenly spaced rings, so that a smooth sky leaves no false fringes.
     """
-    colatitude = (np.arange(_N_RINGS) + 0.5) * np.pi / _N_RINGS
-    counts = np.ceil(2 * _N_RINGS * np.sin(colatitude)).astype(int) + 4
+    colatitude, counts = rings()
     ring_area = 4 * np.pi * np.sin(colatitude) / np.sin(colatitude).sum()
     j2000 = ring_directions(colatitude, counts)
     j2000.flags.writeable = False
     return j2000, np.repeat(ring_area / counts, counts)
+
+
+def rings() -> tuple[Array, Array]:
+    """The (ring,) colatitudes of `grid`, and their numbers of pixels."""
+    colatitude = (np.arange(_N_RINGS) + 0.5) * np.pi / _N_RINGS
+    return colatitude, np.ceil(2 * _N_RINGS * np.sin(colatitude)).astype(int) + 4
 
 
 def ring_directions(colatitude: Array, counts: Array) -> Array:

@@ -49,7 +49,7 @@ def common_mode_step(
     stand_ins = axes * np.sqrt(np.maximum(strength, 0))
     gains = root * (terms @ stand_ins)
     size = np.linalg.norm(gains, axis=1)
-    plain_step = orthonormal @ whiten.T @ gradient @ coefficients.conj().T
+    plain_step = orthonormal @ (whiten.T @ (gradient @ coefficients.conj().T))
     common = ratio(np.sum(plain_step * root * terms, axis=1), size)
     unit = ratio(gains, size[:, None]).conj()
     modes = (orthonormal[:, :, None] * unit[:, None, :]).reshape(len(terms), -1)

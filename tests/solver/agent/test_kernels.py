@@ -209,6 +209,8 @@ def test_derivatives_on_a_sample(kernels, case):
     template = (case.steady * outer(case.gain[:, None]))[:, None, first, second]
     expected = np.hstack([points(0 * rates[:, 0]), *by_rate, template]) * root[:, None]
     np.testing.assert_allclose(found[:, 0::2] + 1j * found[:, 1::2], expected.mT, atol=1e-4)
+    still = kernels.derivatives(responses, None, gain, case.scene.steady[:, None], places, root)
+    np.testing.assert_allclose(still, found[..., [0, 1, -1]], atol=1e-4)
 
 
 @needs_build

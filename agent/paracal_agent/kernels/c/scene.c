@@ -208,19 +208,24 @@ KERNEL moments(const Scene *scene, const real *gain, long samples, const int32_t
     return 0;
 }
 
-/* `planes` is (row, antenna, 4, point): a response's two parts, and its two rates. */
+/* `planes` is (row, antenna, 4, point): a response's two parts, and its two rates. Without
+ * `directions` the rates are not used. */
 KERNEL derivatives(long rows, long antennas, long count, long n_templates, long samples,
-                   const real *planes, const real *gain, const real *templates,
+                   long directions, const real *planes, const real *gain, const real *templates,
                    const int32_t *first, const int32_t *step, const real *root, real *columns) {
-    long width = ring_of(antennas).width, unknowns = 3 * count + n_templates;
+    long width = ring_of(antennas).width, moving = directions ? count : 0, of_points = count + 2 * moving;
+    long unknowns = of_points + n_templates;
     EACH(row, rows)
         for (long sample = 0; sample < samples; sample++, columns += 2 * unknowns) {
             long i = first[sample], j = partner_of(i, step[sample], antennas);
             const real *a = planes + 4 * count * (row * antennas + i), *b = a + 4 * count * (j - i);
             real *re = columns, *im = re + unknowns, weight = root[row * samples + sample];
             APART EACH(k, count) {
-                real x = re[k] = weight * (a[k] * b[k] + a[count + k] * b[count + k]);
-                real y = im[k] = weight * (a[count + k] * b[k] - a[k] * b[count + k]);
+                re[k] = weight * (a[k] * b[k] + a[count + k] * b[count + k]);
+                im[k] = weight * (a[count + k] * b[k] - a[k] * b[count + k]);
+            }
+            APART EACH(k, moving) {
+                real x = re[k], y = im[k];
                 real by_l = a[2 * count + k] - b[2 * count + k],
                      by_m = a[3 * count + k] - b[3 * count + k];
                 re[count + k] = -y * by_l, im[count + k] = x * by_l;
@@ -231,8 +236,8 @@ KERNEL derivatives(long rows, long antennas, long count, long n_templates, long 
             EACH(t, n_templates) {
                 const real *own = templates + 2 * width * ((row * n_templates + t) * antennas + i);
                 real x = weight * own[step[sample]], y = weight * own[width + step[sample]];
-                re[3 * count + t] = x * both[0] - y * both[1];
-                im[3 * count + t] = x * both[1] + y * both[0];
+                re[of_points + t] = x * both[0] - y * both[1];
+                im[of_points + t] = x * both[1] + y * both[0];
             }
         }
     return 0;

@@ -168,17 +168,19 @@ class _Rows:
             table = self._table if even else self._table.selectrows(rows)
             picked = (even.start, len(rows), even.step) if even else (0, len(rows), 1)
             try:
-                if channels is None or self._is_whole(column, int(rows[0]), channels):
+                if channels is None:
                     return np.asarray(table.getcol(column, *picked))
+                cell = self._table.getcell(column, int(rows[0]))
+                if not channels.start and len(cell) == channels.stop:
+                    # Whole cells are read many times faster than slices, and in place faster still.
+                    values = np.empty((len(rows), *cell.shape), cell.dtype)
+                    table.getcolnp(column, values, *picked)
+                    return values
                 corners = [channels.start, -1], [channels.stop - 1, -1]
                 return np.asarray(table.getcolslice(column, *corners, [], *picked))
             finally:
                 if not even:
                     table.close()
-
-    def _is_whole(self, column: str, row: int, channels: slice) -> bool:
-        """Whole cells are read many times faster than slices of them."""
-        return not channels.start and len(self._table.getcell(column, row)) == channels.stop
 
     def labels(self, rows: Array) -> Labels:
         time = self._get("TIME", rows) - _MJD_AT_UNIX_EPOCH_S
