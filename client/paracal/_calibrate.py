@@ -176,7 +176,8 @@ def _on_workers(
             RemoteFleet(network) as fleet,
         ):
             spec = JobSpec("local", inputs, options)
-            return thread.submit(_run, spec, output, fleet, monitor).result()
+            side_by_side = resources.memory_limit is None
+            return thread.submit(_run, spec, output, fleet, monitor, side_by_side).result()
 
 
 def _on_workers_from_memory(

@@ -16,6 +16,7 @@ import numpy as np
 
 from paracal_center.hands.both import examine_cross_hands
 from paracal_center.hands.dipoles import diagnose_polarity, share_swaps
+from paracal_center.job.holdings import ALONE, Lane
 from paracal_center.job.output import assemble, assemble_from_journal
 from paracal_center.job.roster import NobodyHoldsError, Roster
 from paracal_center.job.scratch import scratch_journal
@@ -58,7 +59,7 @@ def run_job(
     """Solve every time slot and polarisation, and return the solution in memory.
 
     `side_by_side` runs middle-sized solves two at a time, so that one's steps at the center
-    overlap the other's at the agent. It is for a fleet that cannot lose an agent.
+    overlap the other's at the agents. That takes twice the memory there.
     """
     with scratch_journal(None) as journal:
         run = _Run(spec, fleet, monitor or Monitor(), journal)
@@ -143,9 +144,10 @@ class _Run:
         width = 2 if side_by_side and entries in _SIDE_BY_SIDE_ENTRIES else 1
         for batch in _batches(pending, plan, width):
             started = time.perf_counter()
+            lanes = [Lane(n, len(batch)) if width > 1 else ALONE for n in range(len(batch))]
             solves = [
-                partial(self._solve_or_fail, plan, slot, pol, want_images=slot in imaged)
-                for slot, pol in batch
+                partial(self._solve_or_fail, plan, slot, pol, lane, want_images=slot in imaged)
+                for (slot, pol), lane in zip(batch, lanes, strict=True)
             ]
             results = self._together(solves) if width > 1 else [solve() for solve in solves]
             if not plan.listed:
@@ -192,12 +194,12 @@ class _Run:
         return plan
 
     def _solve_or_fail(
-        self, plan: Plan[Options], slot: int, polarisation: int, *, want_images: bool
+        self, plan: Plan[Options], slot: int, polarisation: int, lane: Lane, *, want_images: bool
     ) -> SlotResult:
         """A slot that cannot be solved is poor, and does not cost the user the others."""
         try:
             problem = plan.problem(slot, polarisation)
-            return self._solve(problem, plan.options, slot, want_images=want_images)
+            return self._solve(problem, plan.options, slot, lane, want_images=want_images)
         except (InputError, NobodyHoldsError) as error:
             self._first_error, reason = self._first_error or error, str(error)
         except (NumericalError, *NUMERICAL_FAULTS) as error:
@@ -231,7 +233,7 @@ class _Run:
         return diagnose_polarity(share_swaps(results), problems)
 
     def _solve(
-        self, problem: Problem, options: Options, slot: int, *, want_images: bool
+        self, problem: Problem, options: Options, slot: int, lane: Lane, *, want_images: bool
     ) -> SlotResult:
         def solve(dealt: Problem, holders: list[Agent | None], solve_id: str) -> SlotResult:
             result = solve_slot(
@@ -248,7 +250,7 @@ class _Run:
                 self.ledger.data_bytes += n_subbands * len(problem.antenna_names) ** 2 * entry_bytes
             return result
 
-        return self._with_failover(problem, slot, solve)
+        return self._with_failover(problem, slot, solve, lane)
 
     def _revisit(
         self, plan: Plan[Options], slot: int, polarisation: int, visit: "Visit"
@@ -283,18 +285,23 @@ class _Run:
         return revisit
 
     def _with_failover(
-        self, problem: Problem, slot: int, work: Callable[[Problem, list[Agent | None], str], T]
+        self,
+        problem: Problem,
+        slot: int,
+        work: Callable[[Problem, list[Agent | None], str], T],
+        lane: Lane = ALONE,
     ) -> T:
         """The answer does not depend on the dealing, so failover is to deal and work again."""
         for _ in range(MOST_ATTEMPTS):
             with self._lock:
-                dealt, holders = self._roster.deal(problem)
+                dealt, holders = self._roster.deal(problem, lane)
             name = f"{self._spec.job_id}/{slot}.{problem.polarisation}.{secrets.token_hex(3)}"
             try:
                 return work(dealt, holders, name)
             except AgentLostError as error:
-                self._roster.lose(error)
-                self._warn(f"{error} Its subbands were dealt again.")
+                with self._lock:
+                    self._roster.lose(error)
+                    self._warn(f"{error} Its subbands were dealt again.")
                 last = str(error)
         raise RunError(
             f"Time slot {slot} lost an agent {MOST_ATTEMPTS} times. {last} Check the agents' logs, "

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,6 +116,20 @@ class Holdings:
     def as_held(self, record: Record, agent: str) -> Record:
         held = self._held[agent][self._contents[record.file][record.subband]]
         return replace(held, time=record.time)
+
+
+class Lane(NamedTuple):
+    """Which of some solves that run side by side."""
+
+    place: int = 0
+    of: int = 1
+
+    def own(self, agents: tuple[str, ...]) -> tuple[str, ...]:
+        """Agents that can be shared out evenly are, so that no solve waits for another's step."""
+        return agents if len(agents) % self.of else agents[self.place :: self.of]
+
+
+ALONE = Lane()
 
 
 def deal(candidates: Sequence[tuple[str, ...]]) -> list[str | None]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from paracal_center.job.holdings import Holdings, combine, deal, share_a_volume
+from paracal_center.job.holdings import Holdings, Lane, combine, deal, share_a_volume
 from paracal_center.job.spec import Fleet, JobSpec
 from paracal_common.agent_errors import AgentLostError
 from paracal_common.errors import InputError, ParacalError, RunError
@@ -96,15 +96,15 @@ class Roster:
         self._absent[error.agent] = str(error)
         self._given_up = False
 
-    def deal(self, problem: Problem) -> tuple[Problem, list[Agent | None]]:
+    def deal(self, problem: Problem, lane: Lane) -> tuple[Problem, list[Agent | None]]:
         """Choose each subband's holder, and name its record as that holder does."""
         started = time.monotonic()
         if started - self._looked > _REJOIN_SECONDS:
             self._rejoin()
-        dealt, orphans = self._deal(problem)
+        dealt, orphans = self._deal(problem, lane)
         while orphans and not self._given_up:
             self._rejoin()
-            dealt, orphans = self._deal(problem)
+            dealt, orphans = self._deal(problem, lane)
             if orphans and time.monotonic() - started < self._spec.agent_wait:
                 self._pause()
             elif orphans and self._spec.allow_partial:
@@ -126,9 +126,9 @@ class Roster:
             self._present[name] if name else None for name in dealt
         ]
 
-    def _deal(self, problem: Problem) -> tuple[list[str | None], list[int]]:
+    def _deal(self, problem: Problem, lane: Lane) -> tuple[list[str | None], list[int]]:
         records = problem.records
-        dealt = deal([self._holdings.holders(record) if record else () for record in records])
+        dealt = deal([lane.own(self._holdings.holders(x)) if x else () for x in records])
         return dealt, [i for i, record in enumerate(records) if record and not dealt[i]]
 
     def _rejoin(self) -> None:

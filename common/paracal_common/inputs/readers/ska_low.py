@@ -32,6 +32,11 @@ def _unpacker(size: int, hands: tuple[int, int]) -> matrices.Unpacker:
     return matrices.Unpacker(4 * place + hand, mirrored)
 
 
+@lru_cache(maxsize=4)
+def _numbered(size: int) -> tuple[str, ...]:
+    return tuple(map(str, range(size)))
+
+
 def _element(name: str, site: tuple[float, ...] | None) -> str:
     """Only EDA2 has plain dipoles. Its older files do not name it, but its site does."""
     there = site is not None and math.dist(site[:2], _EDA2[:2]) < _SAME_SITE_DEG
@@ -73,7 +78,7 @@ class SkaLowReader:
             )
         station = Station(
             name=hdf5.text("station_name", "root"),
-            antenna_names=tuple(map(str, range(size))),
+            antenna_names=_numbered(size),
             antenna_enu_m=np.zeros((size, 3)),
             polarisations=("X", "Y"),
         )
