@@ -4,13 +4,13 @@ Weights, flickering powers and curvatures are needed only to a few per cent. A f
 baselines give that, however many the array has.
 """
 
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from paracal_agent.kernels.halves import off_ring, ring
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 RANGE_FACTOR = 2**0.5
 """Lengths within one range differ by this factor, over which the Galaxy's power changes twofold."""
@@ -23,7 +23,7 @@ _SHARED_OUT = 1536
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True)
+@bundle
 class Sample:
     places: Array
     """(sample,), rising: counted over the antennas and places of a half."""

@@ -5,7 +5,6 @@ blocks or dealt to agents. Arrays are (row, antenna) unless they say otherwise.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from paracal_agent.resources import Resources
 from paracal_agent.sky.derivatives import self_noise
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Pass, SkyModel
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.listing import Visibilities
 from paracal_common.model.noise import fit_inflation
 from paracal_common.model.signal_model import (
@@ -28,7 +28,7 @@ from paracal_common.steps.messages import ExcludeRequest, Misfit, OpenSolveReque
 _ROUNDINGS = 10
 
 
-@dataclass(frozen=True)
+@bundle
 class Evaluation:
     """The cost around the current gains, as Σ weight |shape - weighted_shape / weight|²."""
 

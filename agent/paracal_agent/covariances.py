@@ -1,7 +1,6 @@
 """A block of covariances, whitened by the noise, kept in memory or read again when needed."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from paracal_agent.kernels import kernels
 from paracal_agent.kernels.halves import empty_half, off_ring, on_ring, ring, within_limits
 from paracal_agent.resources import Resources
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.medians import median
 from paracal_common.model.listing import Visibilities
 from paracal_common.model.signal_model import ratio
@@ -23,7 +23,7 @@ _SUPPOSED_SAMPLES = 1e8
 _JUDGING_PARTNERS = 64
 
 
-@dataclass(frozen=True)
+@bundle
 class Whitened:
     half: Array
     """R ⊙ Ω, and zero where an entry is not used."""

@@ -6,7 +6,6 @@ time, frequency and baseline length, so a subband's result does not depend on it
 """
 
 from collections import OrderedDict
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count, groupby
 from math import floor, isinf, log
@@ -18,6 +17,7 @@ from paracal_agent.kernels import kernels
 from paracal_agent.kernels.halves import empty_half, ring
 from paracal_agent.uv_tables import View, build_table, series_for
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.listing import Site
 from paracal_common.model.signal_model import SPEED_OF_LIGHT
 from paracal_common.sky.astrometry import sky_rotation
@@ -129,7 +129,7 @@ def _sum_series(
         largest_w = kernels.add_visibilities(halves, tables, mixtures, series, uvw_m, turns, fading)
 
 
-@dataclass(frozen=True)
+@bundle
 class _Baselines:
     axes: tuple[tuple[float, ...], ...]
     """The u, v and w axes in east, north and up; w is normal to the array's plane."""

@@ -6,7 +6,7 @@ all keep equally many, and their partners lie side by side in memory. A *half* i
 `[i, (i + 1 + s) % antennas]`. Places are padded to whole vectors, and data are zero there.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from math import prod
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import squared_modulus
 
 MIXING_RIDGE = 1e-6
@@ -116,7 +117,7 @@ def as_complex(planes: Array) -> Array:
     return values
 
 
-@dataclass(frozen=True)
+@bundle
 class Scene:
     """Some rows' data and real sky. Sets of vectors u are (row, vector, antenna), and add u uᴴ."""
 

@@ -5,7 +5,7 @@ powers, all l, all m. The chain rule then gives the parameters that the band sha
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from paracal_agent.kernels import kernels
 from paracal_agent.kernels.halves import ring
 from paracal_agent.sky.model import Points
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import (
     DIRECTION,
     GAIN,
@@ -32,7 +33,7 @@ _LOCAL_UNKNOWN = np.zeros(N_PARAMETERS, int)
 _LOCAL_UNKNOWN[SHIFT] = _LOCAL_UNKNOWN[DIRECTION] = 1, 2
 
 
-@dataclass(frozen=True)
+@bundle
 class Beams:
     """Data and model as seen toward each component. Arrays are (row, component, antenna)."""
 

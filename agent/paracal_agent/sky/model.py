@@ -4,13 +4,14 @@ Data and gains are whitened by the noise. Arrays are (row, antenna) unless they 
 """
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, Protocol, Self
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import NominalSky, Sources, apparent_sky, steering
 
 Interferers = Literal["all", "widespread", "none"]
@@ -19,7 +20,7 @@ COLD_DAMPING = 0.02
 """The share of the mean weight that keeps antennas with few solved partners in check."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Geometry:
     """What the sky of some rows depends on, besides the fitted sources."""
 
@@ -62,7 +63,7 @@ class Points:
         return result
 
 
-@dataclass(frozen=True)
+@bundle
 class Energies:
     """Sums over each antenna's baselines, under the sky model's weights."""
 

@@ -4,8 +4,6 @@ The data then enter only through their product with the sources' steering vector
 (row, component, antenna) unless they say otherwise.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from paracal_agent.covariances import Covariances
@@ -13,6 +11,7 @@ from paracal_agent.kernels import kernels
 from paracal_agent.sky.derivatives import Beams, PointDerivatives
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Points
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import Sources, ratio, squared_modulus
 
 # Weights within this of the noise estimate lose no accuracy, and are not worth a pass to redo.
@@ -21,7 +20,7 @@ _WEIGHT_SLACK = 0.02
 _LEAST_NOISE_SHARE = 0.2
 
 
-@dataclass(frozen=True)
+@bundle
 class PointPass:
     beams: Beams
     energies: Energies

@@ -5,7 +5,7 @@ once, and a pass is then two products of a matrix with a vector. Arrays are (row
 they say otherwise.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from paracal_agent.sky.galaxy import Galaxy
 from paracal_agent.sky.model import COLD_DAMPING, Energies, Geometry, Interferers, Points
 from paracal_agent.sky.real_derivatives import RealDerivatives
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import LOW_SOURCE_SINE, Sources, ratio, squared_modulus
 
 # A flare or an interferer is fitted again once its error is this share of the residual.
@@ -34,7 +35,7 @@ _LINEAR = 0.1
 _ENOUGH = 0.05
 
 
-@dataclass(frozen=True)
+@bundle
 class RealPass:
     sky: "RealSky"
     gain: Array

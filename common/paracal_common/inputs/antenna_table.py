@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.errors import InputError
 from paracal_common.inputs.files import text_of
 from paracal_common.inputs.matrices import check_sizes
@@ -48,7 +49,7 @@ _ADVICE = "Give one antenna a line, under the headings: name E N U (metres)."
 _Row = tuple[int, list[str]]
 
 
-@dataclass(frozen=True)
+@bundle
 class AntennaTable:
     """Antennas in the correlator's order."""
 

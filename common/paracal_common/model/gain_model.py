@@ -1,15 +1,14 @@
 """Gains that are smooth over the band: bandpass x delay x polynomial in wavelength."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from paracal_common.arrays import Array, upper_triangle
+from paracal_common.bundles import bundle
 from paracal_common.limits import MAX_TERMS
 from paracal_common.model.signal_model import phasors, squared_modulus
 
 
-@dataclass(frozen=True)
+@bundle
 class Basis:
     """The functions of frequency that smooth gains are made of."""
 
@@ -22,7 +21,7 @@ class Basis:
         return Basis(self.polynomial[subbands], self.phase_per_delay[subbands])
 
 
-@dataclass(frozen=True)
+@bundle
 class Consensus:
     """The hidden variables that tie the subbands' gains together (the paper's α, and delays)."""
 
@@ -32,7 +31,7 @@ class Consensus:
     """(antenna,)."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Gradient:
     """Per-sample values, projected on the model's derivatives and summed over subbands."""
 
@@ -42,7 +41,7 @@ class Gradient:
     """(antenna,)."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Curvature:
     """Per-sample weights times products of the model's derivatives, summed over subbands."""
 

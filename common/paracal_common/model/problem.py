@@ -1,17 +1,18 @@
 """One calibration problem: a time slot and a polarisation, without the covariances."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.listing import Record, Site
 from paracal_common.model.signal_model import DiffuseSky
 from paracal_common.text import index_ranges
 
 
-@dataclass(frozen=True)
+@bundle
 class Sky:
     """The calibrators that are up. Each is one or more points with one shift and one gain."""
 
@@ -38,7 +39,7 @@ class Sky:
     """Whether it is known where the antennas point."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Problem:
     """What the center knows of one time slot and polarisation.
 

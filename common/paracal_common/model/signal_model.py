@@ -1,10 +1,11 @@
 """Where sources appear, how bright they are, and the phases that they give the antennas."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.listing import Site
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -24,7 +25,7 @@ N_TEMPLATES = 3
 """The map through the beam; and the same times u² and v², along and across the dipole."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Sources:
     """The fitted sky: the calibrators, then any weak sources."""
 
@@ -38,7 +39,7 @@ class Sources:
     """(3, 3): a map on the antennas' positions, to try another sign, frequency or time."""
 
 
-@dataclass(frozen=True)
+@bundle
 class DiffuseSky:
     """What an agent needs to build the Galaxy's covariance from a map."""
 
@@ -58,7 +59,7 @@ class DiffuseSky:
         return replace(self, time_unix_s=self.time_unix_s[subbands])
 
 
-@dataclass(frozen=True)
+@bundle
 class NominalSky:
     """The calibrators' points before any fit, on some subbands."""
 
@@ -100,7 +101,7 @@ class NominalSky:
         return total
 
 
-@dataclass(frozen=True)
+@bundle
 class ApparentSky:
     """Every point of the fitted sky, as the station sees it."""
 

@@ -1,11 +1,10 @@
 """Calibrators on the celestial sphere, before a time and a site place them."""
 
-from dataclasses import dataclass
-
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 
-@dataclass(frozen=True)
+@bundle
 class Calibrator:
     """One or more points that share a shift and a directional gain."""
 

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.solution.layout import SLOT_ARRAYS, SLOT_FIGURES, SOURCE_ARRAYS, Column
 
 Verdict = Literal["good", "poor"]
 
 
-@dataclass(frozen=True)
+@bundle
 class FittedSources:
     """The calibrators in their listed order, then the weak sources that were found."""
 
@@ -52,7 +53,7 @@ class SkyImages:
     """From the middle pixel to the outermost. The defaults are the whole sky."""
 
 
-@dataclass(frozen=True)
+@bundle
 class SlotResult:
     """Arrays are (subband, antenna) unless they say otherwise, and NaN where there is no value."""
 

@@ -1,16 +1,16 @@
 """Arrays that are needed only roughly, as a deflated byte for each value."""
 
 import zlib
-from dataclasses import dataclass
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 _TOP = 255
 
 
-@dataclass(frozen=True)
+@bundle
 class Levels:
     lowest: float
     step: float

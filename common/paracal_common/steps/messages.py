@@ -1,10 +1,11 @@
 """The steps of a solve. Each class mirrors its namesake in `agent.proto`, which documents it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient
 from paracal_common.model.listing import Record
 from paracal_common.model.signal_model import NominalSky, Sources
@@ -14,14 +15,14 @@ from paracal_common.steps.parts import stack, total
 from paracal_common.steps.protocol import Reply, Step
 
 
-@dataclass(frozen=True)
+@bundle
 class Update:
     sources: Sources | None = None
     consensus: Consensus | None = None
     reweight: bool = False
 
 
-@dataclass(frozen=True)
+@bundle
 class UpdatingStep(Step[Reply]):
     """A step before which the agent hears of the center's latest estimates."""
 
@@ -31,7 +32,7 @@ class UpdatingStep(Step[Reply]):
         return replace(self, update=update)
 
 
-@dataclass(frozen=True)
+@bundle
 class Misfit:
     residual: float
     thermal: float
@@ -40,7 +41,7 @@ class Misfit:
     interferers: float = 0.0
 
 
-@dataclass(frozen=True)
+@bundle
 class SubbandFit:
     bandpass: Array
     residual: Array
@@ -53,14 +54,14 @@ class SubbandFit:
     flare: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class OpenSolveResponse:
     log_power: Array
     coherence: Array
     invalid_entries: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class OpenSolveRequest(Step[OpenSolveResponse]):
     options: Options
     records: tuple[Record, ...]
@@ -74,12 +75,12 @@ class OpenSolveRequest(Step[OpenSolveResponse]):
     double_precision: bool
 
 
-@dataclass(frozen=True)
+@bundle
 class ExcludeResponse:
     pass
 
 
-@dataclass(frozen=True)
+@bundle
 class ExcludeRequest(Step[ExcludeResponse]):
     samples: Array
     subbands: Array
@@ -87,12 +88,12 @@ class ExcludeRequest(Step[ExcludeResponse]):
     sampled_baselines: int
 
 
-@dataclass(frozen=True)
+@bundle
 class StartGainsResponse:
     pass
 
 
-@dataclass(frozen=True)
+@bundle
 class StartGainsRequest(UpdatingStep[StartGainsResponse]):
     consensus: Consensus | None
     basis: Basis | None
@@ -106,7 +107,7 @@ class StartGainsRequest(UpdatingStep[StartGainsResponse]):
         return replace(self, update=replace(update, consensus=None))
 
 
-@dataclass(frozen=True)
+@bundle
 class GainStepResponse:
     gradient: Gradient | None
     penalty: Curvature | None
@@ -118,12 +119,12 @@ class GainStepResponse:
     misfit: Misfit
 
 
-@dataclass(frozen=True)
+@bundle
 class GainStepRequest(UpdatingStep[GainStepResponse]):
     refresh_penalty: bool
 
 
-@dataclass(frozen=True)
+@bundle
 class SourceStepResponse:
     score: Array
     information: Array | None
@@ -131,13 +132,13 @@ class SourceStepResponse:
     misfit: Misfit
 
 
-@dataclass(frozen=True)
+@bundle
 class SourceStepRequest(UpdatingStep[SourceStepResponse]):
     parameters: Array
     want_information: bool
 
 
-@dataclass(frozen=True)
+@bundle
 class Sector:
     source: int
     shift_lm: Array
@@ -147,7 +148,7 @@ class Sector:
         return len(self.shift_lm)
 
 
-@dataclass(frozen=True)
+@bundle
 class SkyGrid:
     centre_lm: Array
     pixel: float
@@ -161,19 +162,19 @@ class SkyGrid:
         return len(self.shift_lm) * (2 * self.half_width + 1) ** 2
 
 
-@dataclass(frozen=True)
+@bundle
 class Entries:
     index: Array | None
     value: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class CorrelateResponse:
     entries: Entries
     norm: float
 
 
-@dataclass(frozen=True)
+@bundle
 class CorrelateRequest(UpdatingStep[CorrelateResponse]):
     sector: Sector | None
     sky_grid: SkyGrid | None
@@ -181,26 +182,26 @@ class CorrelateRequest(UpdatingStep[CorrelateResponse]):
     strongest: int
 
 
-@dataclass(frozen=True)
+@bundle
 class FetchCorrelationsResponse:
     values: Array | None
     bounds: Levels | None = None
 
 
-@dataclass(frozen=True)
+@bundle
 class FetchCorrelationsRequest(Step[FetchCorrelationsResponse]):
     index: Array | None
     level: float
 
 
-@dataclass(frozen=True)
+@bundle
 class FreeGains:
     gain: Array
     precision: Array
     precision_scale: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class OwnGainsResponse:
     gains: FreeGains
     subbands: SubbandFit
@@ -211,12 +212,12 @@ class OwnGainsResponse:
     misfit: Misfit
 
 
-@dataclass(frozen=True)
+@bundle
 class OwnGainsRequest(UpdatingStep[OwnGainsResponse]):
     pass
 
 
-@dataclass(frozen=True)
+@bundle
 class ExamineResponse:
     bulk: float
     residual: float
@@ -224,14 +225,14 @@ class ExamineResponse:
     placed: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class ExamineRequest(UpdatingStep[ExamineResponse]):
     subbands: Array
     suspects: Array
     least_saving: float | None = None
 
 
-@dataclass(frozen=True)
+@bundle
 class ErrorSums:
     gain_information: Curvature | None
     gain_scatter: Curvature | None
@@ -239,7 +240,7 @@ class ErrorSums:
     source_scatter: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class FinishResponse:
     noise_power: Array
     gains: FreeGains | None
@@ -250,7 +251,7 @@ class FinishResponse:
     long_baselines: Array | None
 
 
-@dataclass(frozen=True)
+@bundle
 class FinishRequest(UpdatingStep[FinishResponse]):
     parameters: Array
     image_subband: int | None
@@ -258,25 +259,25 @@ class FinishRequest(UpdatingStep[FinishResponse]):
     located: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class CrossHandsResponse:
     overlap: Array
     leakage: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class CrossHandsRequest(Step[CrossHandsResponse]):
     gain: Array
     power: Array
     diagnosed: Array
 
 
-@dataclass(frozen=True)
+@bundle
 class CloseSolveResponse:
     pass
 
 
-@dataclass(frozen=True)
+@bundle
 class CloseSolveRequest(Step[CloseSolveResponse]):
     pass
 

@@ -113,7 +113,9 @@ def _encode_part(value: Any, kind: type, message: Any, deflate: bool) -> None:
 
 def _deflated(planes: Array) -> bytes:
     """A long plane gets a code of its own, since exponents repeat and low digits do not."""
-    packer, parts = zlib.compressobj(1), []
+    # Setting up the default tables would take longer than packing most arrays.
+    window = min(max(planes.size.bit_length(), 9), zlib.MAX_WBITS)
+    packer, parts = zlib.compressobj(1, wbits=window, memLevel=min(window - 6, 8)), []
     for plane in planes:
         parts.append(packer.compress(plane.tobytes()))
         if len(plane) >= _OWN_CODE_BYTES:

@@ -1,6 +1,6 @@
 """The outer loop of the Parallel Calibration Algorithm (Algorithm 1)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from paracal_center.fit.convergence import Convergence, Tolerance
 from paracal_center.fit.estimate import Estimate
@@ -9,9 +9,10 @@ from paracal_center.fit.session import Session
 from paracal_center.fit.source_step import SourceStep, source_residual
 from paracal_center.fit.unknowns import Freedom, choose_unknowns
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 
-@dataclass(frozen=True)
+@bundle
 class Fit:
     estimate: Estimate
     converged: bool

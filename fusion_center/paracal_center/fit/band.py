@@ -4,13 +4,14 @@ A row is one sample of one subband, with its own time and sky. Rows are in order
 several may share one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from paracal_center.fit.sky_policy import SkyPolicy, policy_for
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Basis, make_basis
 from paracal_common.model.problem import Problem
 from paracal_common.model.signal_model import SPEED_OF_LIGHT, NominalSky
@@ -32,7 +33,7 @@ _MOST_DOUBLE_ENTRIES = 2**21
 _MOST_SINGLE_SAMPLES = 2**30
 
 
-@dataclass(frozen=True)
+@bundle
 class Band:
     """Some rows of a problem. Arrays with a row axis cover just these."""
 

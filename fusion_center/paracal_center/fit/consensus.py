@@ -1,11 +1,10 @@
 """The center's step on the hidden variables of the gains (line 3 of Algorithm 1.2)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from paracal_center.fit.gain_model import FreeDelays
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Basis, Consensus, Curvature, Gradient, real_product
 from paracal_common.model.signal_model import ratio
 
@@ -25,7 +24,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return real_product(matrices, vectors.astype(complex)[..., None])[..., 0]
 
 
-@dataclass(frozen=True)
+@bundle
 class NormalEquations:
     """Each antenna's equations, with its delay eliminated."""
 

@@ -1,11 +1,12 @@
 """The center's estimates at one moment of a fit. Each step returns a new one."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
 from paracal_center.fit.gain_model import GainModel
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model import noise
 from paracal_common.model.gain_model import Consensus
 from paracal_common.model.signal_model import Sources
@@ -19,7 +20,7 @@ _NOISY_SHARE = 0.6
 _LEAST_SIGNAL_PER_PARAMETER = 3.25
 
 
-@dataclass(frozen=True)
+@bundle
 class Estimate:
     sources: Sources
     model: GainModel

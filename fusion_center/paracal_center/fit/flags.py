@@ -1,17 +1,18 @@
 """What is left out of a fit, and why. The session holds the flags that are in force."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 LEAST_ANTENNAS = 4
 """With fewer, the gains can fit any covariance."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Flags:
     """Reasons are text, which is empty for what is not flagged. The first reason given stays."""
 

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 from paracal_center.fit.band import Band
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Basis
 
 
-@dataclass(frozen=True)
+@bundle
 class FreeDelays:
     fitted: Array
     """(antenna,) bool: whose delay is fitted."""

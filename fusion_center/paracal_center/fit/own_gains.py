@@ -4,18 +4,19 @@ Near a solution the cost is Σ weight |gain - model|² over these. So gain model
 and faults found, without another pass over the data. Arrays are (row, antenna).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.session import Session
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.steps.messages import Misfit, OwnGainsRequest, SubbandFit, join_own_gains
 
 
-@dataclass(frozen=True)
+@bundle
 class OwnGains:
     gain: Array
     """Of unit weighted RMS in each row."""

@@ -1,7 +1,6 @@
 """Distributed hard thresholding (Algorithm 1.3): where in its sector each calibrator appears."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from paracal_center.fit.session import Session
 from paracal_center.fit.source_step import source_residual
 from paracal_center.fit.top_k import largest_sums
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import GAIN, SHIFT
 from paracal_common.steps.messages import (
     CorrelateRequest,
@@ -33,7 +33,7 @@ _LONG_WAVE_QUANTILE = 0.15
 _MOST_GRID_STEPS = 24
 
 
-@dataclass(frozen=True)
+@bundle
 class Peaks:
     """Dictionary entries, the strongest first."""
 

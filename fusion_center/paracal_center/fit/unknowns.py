@@ -12,6 +12,7 @@ import numpy as np
 from paracal_center.fit.band import Band
 from paracal_center.fit.estimate import Estimate
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import (
     BEAM,
     DIRECTION,
@@ -144,7 +145,7 @@ def choose_unknowns(band: Band, sources: Sources, freedom: Freedom) -> Array:
     return unknown
 
 
-@dataclass(frozen=True)
+@bundle
 class Linearisation:
     """The unknowns as one vector, in which the reference's entries move all sources together."""
 

@@ -1,6 +1,6 @@
 """Which gain model, and how many terms, the data call for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from paracal_center.gain_models.delay_search import resolution_s, search_delays
 from paracal_center.gain_models.kinds import Bandpass, Delay
 from paracal_center.gain_models.least_squares import SmoothFit, align_neighbours
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.noise import sky_errors_dominate
 
 # Misfit, over the noise, at which each subband's own gains become the better estimate. An
@@ -34,7 +35,7 @@ _ROUGH_QUANTILE = 0.7
 _LEAST_FREEDOM = 0.1
 
 
-@dataclass(frozen=True)
+@bundle
 class Choice:
     fit: SmoothFit | None
     """None for free gains in every subband."""

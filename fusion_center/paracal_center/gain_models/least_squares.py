@@ -1,6 +1,6 @@
 """Smooth gain models, fitted at the center to the rows' own gains. Arrays are (row, antenna)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from paracal_center.fit.gain_model import GainModel
 from paracal_center.fit.own_gains import OwnGains
 from paracal_center.gain_models.common_mode import along_valley
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import (
     Basis,
     Consensus,
@@ -43,7 +44,7 @@ _STRETCHES = 32
 _LEAST_STRETCH_ROWS = 3
 
 
-@dataclass(frozen=True)
+@bundle
 class SmoothFit:
     model: GainModel
     consensus: Consensus
@@ -73,7 +74,7 @@ def align_neighbours(own: OwnGains) -> Array:
     return common
 
 
-@dataclass(frozen=True)
+@bundle
 class _Rows:
     """What a model is fitted to: the rows' own gains, or their means over stretches of the band."""
 

@@ -1,12 +1,12 @@
 """Sorting the samples of many inputs into time slots of rising frequency."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from paracal_center.planning.sweeps import Reading, slot_numbers
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.inputs.matrices import check_sizes
 from paracal_common.inputs.recording import still_writing
 from paracal_common.model.listing import Listing
@@ -14,7 +14,7 @@ from paracal_common.model.listing import Listing
 _FREQUENCY_DECIMALS = 2
 
 
-@dataclass(frozen=True)
+@bundle
 class Slots:
     """Where each (slot, subband) is stored: indices of a listing, and within it."""
 

@@ -1,6 +1,6 @@
 """The end of a solve: the agents' last replies become gains, noise and sources, with errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from paracal_center.results.interference import disturbed_rows, name_interferenc
 from paracal_center.results.sky_report import SkyReport, report_sky
 from paracal_center.stages.settle import Settled
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import SHIFT, Sources, apparent_sky, ratio, squared_modulus
 from paracal_common.solution.slot_result import FittedSources, SkyImages
 from paracal_common.steps.messages import FinishRequest, FinishResponse, join_finishes
 
 
-@dataclass(frozen=True)
+@bundle
 class Estimates:
     """Arrays are (row, antenna) over the whole problem, NaN where there is no value."""
 

@@ -1,6 +1,6 @@
 """The gains of a solve and their variances, on all the problem's rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.session import Session
 from paracal_center.results.uncertainty import SmoothErrors
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Consensus, SmoothGains
 from paracal_common.model.signal_model import ratio, squared_modulus
 from paracal_common.steps.messages import FinishResponse, SubbandFit
@@ -21,7 +22,7 @@ _USELESS_ERROR = 0.5
 _LEAST_REFERENCE_PRECISION = 0.5
 
 
-@dataclass(frozen=True)
+@bundle
 class Gains:
     gain: Array
     """(row, antenna); NaN where there is no value."""

@@ -1,7 +1,5 @@
 """The fitted sources as the solution reports them, and what their errors do to the gains."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from paracal_center.fit.algorithm import Fit
@@ -10,13 +8,14 @@ from paracal_center.fit.session import Session
 from paracal_center.fit.unknowns import Linearisation, sector_sigma
 from paracal_center.results.uncertainty import shared_variance, source_errors
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.noise import sky_error_share
 from paracal_common.model.signal_model import DIRECTION, GAIN, SHIFT, SLOPE
 from paracal_common.solution.slot_result import FittedSources
 from paracal_common.steps.messages import FinishResponse
 
 
-@dataclass(frozen=True)
+@bundle
 class SkyReport:
     sources: FittedSources
     gain_variance: Array

@@ -5,8 +5,6 @@ matrix. What antennas share is the error of the reference calibrator's power and
 moves all gains together, and is added on top.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from paracal_center.fit.band import Band
@@ -14,6 +12,7 @@ from paracal_center.fit.consensus import NormalEquations, delay_prior_weight
 from paracal_center.fit.gain_model import GainModel
 from paracal_center.fit.unknowns import Linearisation, stable_inverse
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import SmoothGains, real_product
 from paracal_common.model.signal_model import (
     GAIN,
@@ -29,7 +28,7 @@ from paracal_common.steps.messages import ErrorSums
 _RIDGE = 1e-12
 
 
-@dataclass(frozen=True)
+@bundle
 class SourceErrors:
     sigma: Array
     """(source, parameter); in the reference's row, what the gains take up."""

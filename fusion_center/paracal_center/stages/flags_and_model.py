@@ -1,6 +1,6 @@
 """Revise what is left out, and choose the gain model to go on with."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from paracal_center.gain_models.choice import Choice, Chooser
 from paracal_center.gain_models.kinds import PerSubband
 from paracal_center.gain_models.least_squares import SmoothFit
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.noise import is_only_noise, sky_error_share
 from paracal_common.steps.messages import SubbandFit
 
@@ -30,7 +31,7 @@ _GAIN_SHARE = 0.15
 _SWAYING_SHARE = 1e-3
 
 
-@dataclass(frozen=True)
+@bundle
 class ModelErrors:
     """What the residuals say beyond the noise."""
 
@@ -40,7 +41,7 @@ class ModelErrors:
     """(antenna,): squared relative misfit of the gain model."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Revision:
     estimate: Estimate
     model_errors: ModelErrors

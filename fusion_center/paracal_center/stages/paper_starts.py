@@ -5,7 +5,7 @@ source. Each start is fitted briefly and judged by whether the other calibrators
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from paracal_center.fit.unknowns import FREE, expected_sources, with_reference
 from paracal_center.gain_models.kinds import Bandpass, PerSubband
 from paracal_center.stages.calibrator_check import Sightings, sightings
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Consensus
 from paracal_common.model.signal_model import GAIN, SHIFT, Sources
 
@@ -37,7 +38,7 @@ _MISSING_PENALTY = 0.1
 _LEAST_REFERENCE_GAIN = 0.1
 
 
-@dataclass(frozen=True)
+@bundle
 class Start:
     estimate: Estimate
     deviance: float

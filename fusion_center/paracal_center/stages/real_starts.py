@@ -5,7 +5,7 @@ and a start is judged by how much of the rest of the data the sky model explains
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,7 @@ from paracal_center.stages.weak_sources import (
     whole_sky_grid,
 )
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.signal_model import GAIN, Sources, unit_vectors
 
 SURELY_RIGHT = 0.5
@@ -48,7 +49,7 @@ _POWERS = Freedom(shifts=False, beam=False)
 _POWERS_AND_BEAM = Freedom(shifts=False)
 
 
-@dataclass(frozen=True)
+@bundle
 class RealStart:
     fit: Fit
     confirmation: Confirmation

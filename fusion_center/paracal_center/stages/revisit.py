@@ -5,7 +5,7 @@ therefore noisy but unbiased, however faint the sky, and many such steps can be 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from paracal_center.flagging.baseline_cut import baseline_cut
 from paracal_center.flagging.before_fit import screen
 from paracal_center.gain_models.kinds import PerSubband
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.model.gain_model import Basis, Consensus
 from paracal_common.model.problem import Problem
 from paracal_common.model.signal_model import GAIN, ratio
@@ -39,7 +40,7 @@ _OWN_SOURCES_SIGMA = 15.0
 _SOURCE_STEPS = 2
 
 
-@dataclass(frozen=True)
+@bundle
 class Revisit:
     """Arrays are (subband, antenna) over the whole problem, NaN where there is no value."""
 

@@ -1,7 +1,5 @@
 """From a first solution to the last: flags, the gain model and weak sources settle in turn."""
 
-from dataclasses import dataclass
-
 from paracal_center.fit.algorithm import Fit, calibrate
 from paracal_center.fit.convergence import ROUGH, final_tolerance
 from paracal_center.fit.estimate import Estimate
@@ -16,6 +14,7 @@ from paracal_center.stages.weak_sources import (
     find_weak_sources,
     pruned,
 )
+from paracal_common.bundles import bundle
 from paracal_common.steps.messages import SubbandFit
 
 # Flags and models that still change after this many passes are on a threshold, where either will
@@ -23,7 +22,7 @@ from paracal_common.steps.messages import SubbandFit
 MOST_PASSES = 4
 
 
-@dataclass(frozen=True)
+@bundle
 class Settled:
     fit: Fit
     model_errors: ModelErrors

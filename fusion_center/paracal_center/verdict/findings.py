@@ -1,8 +1,7 @@
 """What the checks of a solution say."""
 
-from dataclasses import dataclass
-
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 CLOCK, FITS = "The clock seems", "The sky fits"
 SIGN, BRIGHTER = "The data fit better with the other phase sign", "Brighter sources are up"
@@ -10,7 +9,7 @@ RIVALS = (CLOCK, FITS, SIGN, BRIGHTER)
 """How the reasons begin that name a mistake in the set-up, and so hold for both polarisations."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Findings:
     reasons: tuple[str, ...] = ()
     """Why the solution should not be trusted."""

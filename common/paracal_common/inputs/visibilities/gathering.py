@@ -1,13 +1,13 @@
 """From the rows of one time to matrices: unphased, averaged and weighted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.inputs.matrices import Unpacker, triangle_places
 from paracal_common.inputs.visibilities.index import Integration, Subbands
 from paracal_common.inputs.visibilities.source import Header, Rows, Values, as_slice, pieces
@@ -19,7 +19,7 @@ _REFERENCE_ROWS = 48
 """Baselines whose median weight stands for a full one."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Layout:
     """What listing a file has settled."""
 

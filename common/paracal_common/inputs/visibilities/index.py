@@ -1,7 +1,6 @@
 """Which rows make up each time, and which channels each subband, found without the data."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from paracal_common import limits
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 from paracal_common.errors import InputError
 from paracal_common.inputs import matrices
 from paracal_common.inputs.visibilities.source import ROWS_AT_ONCE, Band, Header, Rows
@@ -33,7 +33,7 @@ class Integration(NamedTuple):
         return np.asarray(offsets + np.arange(len(offsets)))
 
 
-@dataclass(frozen=True)
+@bundle
 class Times:
     slots: list[dict[int, list[Integration]]]
     """For each time after averaging, the integrations of each band."""
@@ -104,7 +104,7 @@ def _edges(values: Array, kinds: Array, average: int) -> Array:
     return np.concatenate([*(np.arange(a, b, average) for a, b in stretches), [len(values)]])
 
 
-@dataclass(frozen=True)
+@bundle
 class Subbands:
     """Each is (subband,). A subband is a run of one band's channels."""
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from paracal_common.arrays import Array
+from paracal_common.bundles import bundle
 
 ROWS_AT_ONCE = 2**17
 """Rows whose times and antennas are held at once while a file is listed."""
@@ -16,7 +16,7 @@ PRODUCTS |= {-5: "XX", -6: "YY", -7: "XY", -8: "YX"}
 """By the codes of UVFITS and UVH5."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Band:
     """The channels and correlations that one row holds."""
 
@@ -30,7 +30,7 @@ class Band:
     """How far above its stated frequency each channel was phased."""
 
 
-@dataclass(frozen=True)
+@bundle
 class Header:
     telescope: str
     antenna_names: tuple[str, ...]
