@@ -56,13 +56,15 @@ class Covariances:
         self.measured_power = np.zeros(len(n_samples), bool)
         """(row,). Where it is not, `power` only serves to whiten the data."""
         self.invalid_entries = np.zeros(len(n_samples), int)
+        self.row_energy = np.zeros(self.scale.shape)
+        """Σ weight |R ⊙ Ω|² over an antenna's baselines."""
         whitened = self._whiten(first_time=True)
         self.n_samples = np.where(self.measured_power, n_samples, _SUPPOSED_SAMPLES)
         self.graded = np.zeros(len(n_samples), bool)
         """(row,): whether any weight lies between 0 and 1."""
         if (weight := whitened.weight) is not None:
             self.graded = np.asarray(np.any((weight > 0) & (weight != 1), axis=(1, 2)))
-        self._rescale(whitened, np.ones(self.scale.shape))
+        self._count_entries(whitened)
         self._size = whitened.nbytes
         self._held = whitened if resources.reserve(self._size) else None
 
@@ -80,7 +82,8 @@ class Covariances:
         """Whiten by other noise powers. A sample whose scale is zero stays out for good."""
         whitened, factor = self.load(), ratio(scale, self.scale)
         self.scale = scale * (self.scale > 0)
-        self._rescale(whitened, factor)
+        self.row_energy = kernels.rescale(whitened.half, whitened.weight, factor)
+        self._count_entries(whitened)
 
     def weights(self, rows: Array) -> Array:
         """(row, antenna, antenna), and zero for what is left out."""
@@ -93,9 +96,7 @@ class Covariances:
             self._held = None
             self._resources.release(self._size)
 
-    def _rescale(self, whitened: Whitened, factor: Array) -> None:
-        self.row_energy = kernels.rescale(whitened.half, whitened.weight, factor)
-        """Σ weight |R ⊙ Ω|² over an antenna's baselines."""
+    def _count_entries(self, whitened: Whitened) -> None:
         live = self.scale > 0
         partners = live.sum(axis=1, keepdims=True) - 1
         if whitened.weight is not None:
@@ -116,6 +117,11 @@ class Covariances:
                     weight = np.tile(is_baseline.astype(self._real), (len(half), 1, 1))
                 weight[rows] = own
                 np.copyto(half[rows], 0, where=(own == 0)[:, :, None])
+            if first_time:  # Now, while the rows are in the cache.
+                own = None if weight is None else weight[rows]
+                self.row_energy[rows] = kernels.rescale(
+                    half[rows], own, np.ones(half[rows].shape[:2])
+                )
         return Whitened(half, weight)
 
     def _take_powers(self, raw: Visibilities, rows: slice) -> None:

@@ -12,7 +12,7 @@ from paracal_agent.sky.derivatives import Beams, PointDerivatives
 from paracal_agent.sky.model import Energies, Geometry, Interferers, Points
 from paracal_common.arrays import Array
 from paracal_common.bundles import bundle
-from paracal_common.model.signal_model import Sources, ratio, squared_modulus
+from paracal_common.model.signal_model import Sources, ratio
 
 # Weights within this of the noise estimate lose no accuracy, and are not worth a pass to redo.
 _WEIGHT_SLACK = 0.02
@@ -106,12 +106,12 @@ class PointSky:
         gain = gain.astype(steering.dtype, copy=False)
         power = self.points.apparent.power.astype(steering.real.dtype)
         conjugate = steering.conj()
-        weighted = conjugate * squared_modulus(gain).astype(gain.dtype)[:, None, :]
         responses = conjugate * gain.conj()[:, None, :]
+        weighted = responses * gain[:, None, :]
         data_beams = kernels.multiply(data.half, data.weight, responses)
         if data.weight is None:
             model_beams = (weighted @ steering.mT * power[:, None, :]) @ conjugate
-            weighted *= power.sum(axis=1)[:, None, None]
+            weighted.view(power.dtype)[...] *= power.sum(axis=1)[:, None, None]
             model_beams -= weighted  # The diagonal holds the noise, so it is left out.
         else:  # Weights break the low rank.
             model = np.zeros_like(data.half)
