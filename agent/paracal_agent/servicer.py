@@ -18,6 +18,7 @@ from paracal_common.agent_errors import (
 from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError
 from paracal_common.options import Options
+from paracal_common.system.printable import check_sendable
 from paracal_common.wire import chunks
 from paracal_common.wire.answering import Answerer, RpcObserver
 from paracal_common.wire.convert import decode, encode, struct_values
@@ -85,6 +86,7 @@ class AgentServicer:
         options = check_options(Options, struct_values(request.options))
         last = None
         for listing in self._agent.list_subbands(list(request.patterns), options):
+            check_sendable([listing.name])
             reply = agent_pb2.ListSubbandsResponse()
             station = encode(listing, reply.listing, deflate=True).station.SerializeToString()
             reply.same_station, last = station == last, station

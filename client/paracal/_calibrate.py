@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from paracal._files import FileName, check_output, check_sendable, file_names
+from paracal._files import FileName, check_output, file_names
 from paracal._options import make_options
 from paracal_center.job.spec import Fleet, InProcessFleet, JobSpec, Monitor
 from paracal_common.checked_options import check_options
@@ -19,7 +19,7 @@ from paracal_common.options import Options
 from paracal_common.solution.file import is_solution, read_solution, write_solution
 from paracal_common.solution.whole import Solution
 from paracal_common.system.cores import available_cores
-from paracal_common.system.printable import printable
+from paracal_common.system.printable import check_sendable, printable
 from paracal_common.system.settings import ResourceSettings
 
 if TYPE_CHECKING:

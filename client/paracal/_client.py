@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, get_args
 
 import grpc
 
-from paracal._files import FileName, check_output, check_sendable, file_names
+from paracal._files import FileName, check_output, file_names
 from paracal._jobs import AgentInfo, Job, JobState, job_from
 from paracal._options import make_options
 from paracal_api.v1 import center_pb2 as api
@@ -19,6 +19,7 @@ from paracal_common.checked_options import check_options
 from paracal_common.errors import InputError, RunError
 from paracal_common.options import Options
 from paracal_common.system.atomic import atomic_output
+from paracal_common.system.printable import check_sendable
 from paracal_common.system.settings import ClientSettings
 from paracal_common.wire.addresses import parse_address
 from paracal_common.wire.channels import cause_of, open_channel

@@ -2,7 +2,7 @@
 
 import glob
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,12 +18,6 @@ def file_names(inputs: FileName | Iterable[FileName]) -> tuple[str, ...]:
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise InputError("Give the inputs as file names, or wrap arrays in paracal.Observation.")
     return tuple(map(os.fsdecode, names))
-
-
-def check_sendable(names: Sequence[str]) -> None:
-    for name in names:
-        if name.encode(errors="replace").decode() != name:
-            raise InputError(f"{name}: a name must be UTF-8 to be sent to an agent. Rename it.")
 
 
 def check_output(output: Path, inputs: Iterable[str] = ()) -> None:

@@ -40,10 +40,9 @@ def _starts_like(pattern: bytes) -> Callable[[Path], bool]:
 
 def _hdf5_where(holds: Callable[[Any], bool]) -> Callable[[Path], bool]:
     def recognise(path: Path) -> bool:
-        import h5py
+        from paracal_common.system.hdf5_input import hdf5_input
 
-        # HDF5 takes no lock on a Python file, whatever HDF5_USE_FILE_LOCKING says.
-        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        with hdf5_input(path) as file:
             return holds(file)
 
     return recognise

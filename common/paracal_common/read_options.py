@@ -6,6 +6,7 @@ from typing import Literal, cast
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from paracal_common.limits import MAX_CHANNELS, MAX_TEXT_BYTES, MAX_TIME_SLOTS
+from paracal_common.system.printable import is_utf8
 
 _MAX_LIST_LENGTH = 2**16
 
@@ -123,10 +124,15 @@ class ReadOptions(Frozen):
     def _list_as_text(cls, value: object) -> str | None:
         if value is None:
             return None
+        if isinstance(value, bytes):
+            value = value.decode()
         several = isinstance(value, Iterable) and not isinstance(value, str)
+        several &= getattr(value, "ndim", 1) > 0
         text = ",".join(map(str, cast(Iterable[object], value))) if several else str(value)
         if len(text) > _MAX_LIST_LENGTH:
             raise ValueError(f"past the limit of {_MAX_LIST_LENGTH} characters; use ranges")
+        if not is_utf8(text):
+            raise ValueError("is not UTF-8 text; retype it")
         return text
 
     @field_validator("site")

@@ -1,6 +1,6 @@
 """Solutions made by hand, so that outputs are tested apart from the solver."""
 
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 
@@ -127,3 +127,45 @@ def with_combined(solution, gain, **changes):
     }
     combined = replace(blank, **filled | changes)
     return replace(solution, extras=solution.extras | combined.as_extras())
+
+
+def assert_same(first, second, where="solution"):
+    if is_dataclass(first):
+        for field in fields(first):
+            name = field.name
+            assert_same(getattr(first, name), getattr(second, name), f"{where}.{name}")
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys(), where
+        for key in first:
+            assert_same(first[key], second[key], f"{where}[{key}]")
+    elif isinstance(first, np.ndarray) and first.dtype == object:
+        assert first.shape == second.shape, where
+        for at in np.ndindex(first.shape):
+            assert_same(first[at], second[at], f"{where}{at}")
+    elif isinstance(first, np.ndarray | float):
+        np.testing.assert_allclose(first, second, rtol=1e-13, err_msg=where, strict=True)
+    else:
+        assert first == second, where
+
+
+def varied_slots():
+    """Calibrators rise and set, weak sources come and go, and one slot fails."""
+    gain = random_gains((5, 4, 3))
+    gain[1, :, 0] = np.nan
+    skies = [(["Cas A", "Sun"], 0), (["Cas A", "Cyg Å", "Sun"], 2), (["Cyg Å", "Sun"], 1)]
+    first, second, third = (fitted_sources(*sky, seed) for seed, sky in enumerate(skies))
+    poor = {"verdict": "poor", "reasons": ("Cas A is not seen.", "<b>Two</b>\nlines.")}
+    return [
+        [slot_result(gain[0], 0, 4, first), slot_result(gain[1], 1, 0, first, **poor)],
+        [slot_result(gain[2], 2, 0, second), "The agent was lost."],
+        [slot_result(gain[3], 3, 6, third), slot_result(gain[4], 4, 0, second, residuals={})],
+    ]
+
+
+def varied_solution():
+    return assemble(
+        varied_slots(),
+        station=lofar_station(3, clock_mhz=200, flagged=np.array([True, False, False])),
+        reasons=["Agent b was down."],
+        warnings=["A file was given twice."],
+    )

@@ -1,23 +1,23 @@
-import io
 import json
 import subprocess
 import sys
 import tracemalloc
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from outputs.made_solutions import (
     assemble,
+    assert_same,
     fitted_sources,
     lofar_station,
     random_gains,
     slot_result,
     solution_of,
+    varied_slots,
+    varied_solution,
 )
 
 import paracal
@@ -29,52 +29,8 @@ from paracal_common.read_options import TextFile
 from paracal_common.solution import layout
 from paracal_common.solution.combined import Change
 from paracal_common.solution.file import solution_outline, solution_output
-from paracal_common.solution.slot_result import failed_slot
-from paracal_common.text import index_ranges
 
 VERSION_1 = Path(__file__).with_name("solution-v1.h5")
-
-
-def assert_same(first, second, where="solution"):
-    if is_dataclass(first):
-        for field in fields(first):
-            name = field.name
-            assert_same(getattr(first, name), getattr(second, name), f"{where}.{name}")
-    elif isinstance(first, dict):
-        assert first.keys() == second.keys(), where
-        for key in first:
-            assert_same(first[key], second[key], f"{where}[{key}]")
-    elif isinstance(first, np.ndarray) and first.dtype == object:
-        assert first.shape == second.shape, where
-        for at in np.ndindex(first.shape):
-            assert_same(first[at], second[at], f"{where}{at}")
-    elif isinstance(first, np.ndarray | float):
-        np.testing.assert_allclose(first, second, rtol=1e-13, err_msg=where, strict=True)
-    else:
-        assert first == second, where
-
-
-def varied_slots():
-    """Calibrators rise and set, weak sources come and go, and one slot fails."""
-    gain = random_gains((5, 4, 3))
-    gain[1, :, 0] = np.nan
-    skies = [(["Cas A", "Sun"], 0), (["Cas A", "Cyg Å", "Sun"], 2), (["Cyg Å", "Sun"], 1)]
-    first, second, third = (fitted_sources(*sky, seed) for seed, sky in enumerate(skies))
-    poor = {"verdict": "poor", "reasons": ("Cas A is not seen.", "<b>Two</b>\nlines.")}
-    return [
-        [slot_result(gain[0], 0, 4, first), slot_result(gain[1], 1, 0, first, **poor)],
-        [slot_result(gain[2], 2, 0, second), "The agent was lost."],
-        [slot_result(gain[3], 3, 6, third), slot_result(gain[4], 4, 0, second, residuals={})],
-    ]
-
-
-def varied_solution():
-    return assemble(
-        varied_slots(),
-        station=lofar_station(3, clock_mhz=200, flagged=np.array([True, False, False])),
-        reasons=["Agent b was down."],
-        warnings=["A file was given twice."],
-    )
 
 
 @pytest.fixture
@@ -197,17 +153,6 @@ def test_optional_columns_that_a_file_lacks_are_blank(path, monkeypatch):
     assert_same(solution.sources.significance, np.full((3, 2, 5), np.nan))
 
 
-@given(st.sets(st.integers(0, 40)))
-def test_ranges_for_an_option_name_every_index(indices):
-    runs = [part.split("-") for part in index_ranges(sorted(indices), as_option=True).split(",")]
-    named = [i for run in runs if run[0] for i in range(int(run[0]), int(run[-1]) + 1)]
-    assert named == sorted(indices)
-
-
-def test_ranges_for_a_person_are_cut_short():
-    assert index_ranges(np.array([0, 1, 2, 3, 7, 9, 10]), most=2) == "0-3, 7 and 2 more"
-
-
 def test_a_file_of_format_version_1_opens_whole():
     stored = paracal.read_solution(VERSION_1)
     assert stored.options["gain_model"] == "auto"
@@ -268,52 +213,6 @@ def test_long_and_odd_texts_are_stored(tmp_path):
     stored = paracal.read_solution(tmp_path / "s.h5")
     assert (stored.inputs, stored.options) == (inputs, solution.options)
     assert stored.station.antenna_names == ("天线", r"a\0\udce9")
-
-
-def test_the_summary_is_strict_json():
-    summary = json.loads(json.dumps(varied_solution().summary(), allow_nan=False))
-    assert summary["reasons"] == [
-        "Agent b was down.",
-        "Time slot 0, polarisation Y: Cas A is not seen.",
-        "Time slot 0, polarisation Y: <b>Two</b>\nlines.",
-        "Time slot 1, polarisation Y: The agent was lost.",
-    ]
-    expected = {
-        "verdict": "poor",
-        "converged": False,
-        "rounds": 110,
-        "solve_seconds": 1.5,
-        "data_bytes": 2**40,
-        "wire_bytes": 1234,
-        "invalid_entries": 10,
-    }
-    assert {key: summary[key] for key in expected} == expected
-    assert [slot["verdict"] for slot in summary["slots"]].count("good") == 4
-    assert summary["slots"][1]["flagged_antennas"] == ["A0"]
-    assert summary["slots"][1]["reference_antenna"] == "A1"
-
-
-def test_the_summary_gives_the_precision_and_the_diagnoses():
-    summary = varied_solution().summary()
-    # Each error is 1% of its gain, and half of its variance is in phase.
-    assert summary["phase_error_deg"] == pytest.approx(0.40514, rel=1e-4)
-    assert summary["beamforming_efficiency"] == pytest.approx(1 - 0.01**2 / 2)
-    assert [slot["phase_error_deg"] is None for slot in summary["slots"]] == [0, 0, 0, 1, 0, 0]
-    assert summary["faults"] == ["RCU 1: dead (in 1 of 3 time slots)."]
-    assert summary["combined"] is None
-
-
-def test_a_jobs_reason_makes_the_run_poor_and_its_warning_does_not():
-    gain = random_gains((1, 2, 1, 3))
-    assert solution_of(gain, warnings=["Note this."]).verdict == "good"
-    assert solution_of(gain, reasons=["Agent b was down."]).verdict == "poor"
-
-
-def test_reasons_of_many_slots_stay_few():
-    rows = [["Empty.", f"Fault {time}."] for time in range(100)]
-    reasons = assemble(rows, lofar_station(3), np.array([5e7])).reasons
-    assert reasons[0] == "Polarisation X: Empty."
-    assert reasons[20:] == ("81 more are kept with their time slots.",)
 
 
 def test_many_slots_add_no_datasets_and_no_copy_of_the_solution(tmp_path):
@@ -398,25 +297,3 @@ except paracal.RunError as error:
     assert "s.h5: could not be written (File too large)" in done.stdout
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
-
-
-def test_a_slot_comes_back_from_bytes():
-    numpy_figures = {"converged": np.True_, "rounds": np.int64(3), "explained_power": np.nan}
-    for result in (
-        replace(varied_slots()[0][0], **numpy_figures),
-        varied_slots()[0][1],
-        failed_slot(2, 3, "Lost."),
-    ):
-        assert_same(result, decode_slot(encode_slot(result)))
-
-
-def test_damaged_or_newer_slot_bytes_are_refused():
-    result = varied_slots()[0][0]
-    data = encode_slot(result)
-    for damaged in (b"", b"text", data[:-30], data.replace(result.gain.tobytes()[:8], bytes(8))):
-        with pytest.raises(paracal.RunError, match="damaged"):
-            decode_slot(damaged)
-    newer = io.BytesIO()
-    np.savez(newer, outline=np.frombuffer(b'{"format_version": 2}', np.uint8))
-    with pytest.raises(paracal.RunError, match="version 2"):
-        decode_slot(newer.getvalue())

@@ -16,6 +16,8 @@ from rig import PARACAL, PATIENCE, assert_same_answer, free_port, run, small, un
 
 import paracal
 from paracal.cli import COMMANDS, main
+from paracal.simulation import simulate
+from paracal_common.options import Options
 
 
 @pytest.fixture
@@ -196,6 +198,24 @@ def test_the_api_names_its_callers_mistakes(sample):
         paracal.calibrate(replace(observation, frequency_hz=np.ones(2)), agents=1)
     with pytest.raises(paracal.InputError, match="not arrays"):
         paracal.calibrate(observation, center="127.0.0.1:0")
+
+
+def test_a_pattern_that_matches_a_name_that_is_not_utf8_is_refused(sample, tmp_path):
+    (tmp_path / "caf\udce9.h5").write_bytes((sample.folder / "obs.h5").read_bytes())
+    with pytest.raises(paracal.InputError, match=r"caf.*must be UTF-8.*Rename"):
+        paracal.calibrate(tmp_path / "caf*.h5", agents=1)
+
+
+@pytest.mark.parametrize("given", [3, "3", b"3", [3], np.array(3), np.array([3])], ids=repr)
+def test_an_antenna_may_be_given_in_any_form(given):
+    assert Options(flag_antennas=given).flag_antennas == "3"
+
+
+def test_polarisations_on_agents_of_their_own_give_the_same_answer():
+    observation = simulate("ska-low", n_antennas=128, n_subbands=64).observation
+    alone = paracal.calibrate(observation, sector=0.01)
+    assert alone.verdict == "good"
+    assert_same_answer(paracal.calibrate(observation, sector=0.01, agents=2), alone)
 
 
 def test_text_that_is_not_utf8_exits_2():

@@ -16,7 +16,7 @@ from paracal_agent.local import LocalAgent
 from paracal_agent.resources import Resources
 from paracal_agent.solve import LocalSolve
 from paracal_center.job import driver
-from paracal_center.job.holdings import Holdings, combine, deal
+from paracal_center.job.holdings import Holdings, Lane, combine, deal
 from paracal_center.job.spec import JobSpec
 from paracal_center.remote.fleet import Network, RemoteFleet
 from paracal_common.agent_errors import AgentLostError
@@ -58,6 +58,12 @@ def test_replicas_get_balanced_runs(n_subbands, n_agents):
     loads = [Counter(dealt)[agent] for agent in agents]
     assert max(loads) - min(loads) <= 1
     assert dealt == sorted(dealt)
+
+
+def test_solves_side_by_side_share_out_the_agents_if_that_is_even():
+    assert [Lane(place, 2).own(tuple("abcd")) for place in (0, 1)] == [("a", "c"), ("b", "d")]
+    assert Lane(1, 2).own(tuple("abc")) == tuple("abc")
+    assert Lane(1, 2).own(("a",)) == ("a",)
 
 
 def test_shared_subbands_even_out_private_ones():

@@ -12,6 +12,7 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError
 from paracal_common.medians import median
 from paracal_common.sky.earth import is_geocentric, to_local
+from paracal_common.system.hdf5_input import hdf5_input
 
 _LATEST_TIMES = 9
 """Enough to outvote a few bad times, and few enough to show the station as it was last."""
@@ -28,7 +29,7 @@ class _Soltab(NamedTuple):
 
 def read_h5parm(path: Path) -> Table:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with hdf5_input(path) as file:
             return _read(path, file)
     except (AttributeError, OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(

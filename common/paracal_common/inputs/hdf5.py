@@ -1,6 +1,5 @@
 """Guarded access to an HDF5 input: no way out of the data folder, no unbounded allocation."""
 
-import io
 import math
 import os
 import time
@@ -15,6 +14,7 @@ from paracal_common.arrays import Array
 from paracal_common.errors import InputError, StillWritingError
 from paracal_common.inputs.files import InputFile, version_of
 from paracal_common.inputs.recording import is_open_for_writing, still_writing
+from paracal_common.system.hdf5_input import hdf5_input
 
 Result = TypeVar("Result")
 
@@ -78,6 +78,14 @@ def _member(group: Any, name: bytes) -> Any:
     return h5py.Group(found) if isinstance(found, h5py.h5g.GroupID) else None
 
 
+def _missing_filter(dataset: Any) -> str | None:
+    settings = dataset.id.get_create_plist()
+    for number, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            return f"{number} {as_text(name).partition(';')[0][:40]}".strip()
+    return None
+
+
 class Hdf5:
     """An open HDF5 input."""
 
@@ -88,16 +96,18 @@ class Hdf5:
         self._found: dict[str, tuple[Any, InputFile]] = {"/": (self._top, file)}
 
     def _open(self, file: InputFile) -> Any:
-        """Given a stream, the library takes no lock, whatever HDF5_USE_FILE_LOCKING says."""
         if is_open_for_writing(file):
             raise still_writing(file.name)
         descriptor = self._stack.enter_context(file.descriptor())
-        stream = io.FileIO(descriptor, closefd=False)
-        return _member(self._stack.enter_context(h5py.File(stream, "r")), b"/")
+        return _member(self._stack.enter_context(hdf5_input(descriptor)), b"/")
 
     def _with_sources(self, dataset: Any, file: InputFile) -> Any:
         """A virtual dataset finds its sources only if its file is opened by name."""
-        named = self._stack.enter_context(h5py.File(file.real_path, "r", locking=False))
+        try:
+            named = h5py.File(file.real_path, "r", locking=False)
+        except OSError:  # This process has it open already, with a lock.
+            named = h5py.File(file.real_path, "r")
+        self._stack.enter_context(named)
         for source in {source.file_name for source in dataset.virtual_sources()} - {"."}:
             path = file.real_path.parent / source
             if path.is_file() and is_open_for_writing(InputFile(path, file.name)):
@@ -155,6 +165,11 @@ class Hdf5:
             )
         if node.chunks and math.prod(node.chunks) * node.dtype.itemsize > _MAX_CHUNK_BYTES:
             raise self.file.error(f"'{path}' has chunks past the limit of 1 GiB. Rechunk it.")
+        if node.chunks and (lacking := _missing_filter(node)):
+            raise self.file.error(
+                f"'{path}' is compressed with the filter {lacking}, which is not installed. Set "
+                "HDF5_PLUGIN_PATH to its plugin's folder, or store the data without it."
+            )
         return self._with_sources(node, file) if node.is_virtual else node
 
     def location(self, path: str) -> tuple[InputFile, int] | None:

@@ -14,7 +14,6 @@ from paracal_common.inputs.files import (
     version_of,
 )
 from paracal_common.inputs.recording import (
-    HEAD_BYTES,
     hdf5_superblock,
     is_write_locked,
     still_writing,
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from paracal_common.inputs.hdf5 import Hdf5
 
 __all__ = ["confine", "load_text_file", "open_input"]
+_SIGNATURE_BYTES = 16
 
 
 def open_input(path: Path, name: str, options: ReadOptions, root: Path | None = None) -> Reader:
@@ -60,9 +60,9 @@ def _open_measurement_set(path: Path, name: str, options: ReadOptions, root: Pat
 def _open_file(file: InputFile, options: ReadOptions) -> Reader:
     if file.size == 0:
         raise file.error("is empty. Copy or record it again.")
-    start = file.head(HEAD_BYTES)
-    if hdf5_superblock(start):
+    if hdf5_superblock(file):
         return _open_hdf5(file, options)
+    start = file.head(_SIGNATURE_BYTES)
     if start.startswith(b"SIMPLE  ="):
         return _open_fits(file, options)
     from paracal_common.inputs.readers import lofar1

@@ -4,6 +4,7 @@ A lock, even a shared one held for an instant, makes a recorder's own attempt to
 fail, and some recorders then start the file afresh.
 """
 
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,21 +24,24 @@ _PATIENCE_SECONDS = 0.5
 """A recorder that reopens its file for each integration has closed it again by then."""
 _POLL_SECONDS = 0.02
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_HDF5_STARTS = (0, 512, 1024, 2048, 4096)
-"""A user block may come before an HDF5 file's signature."""
+_SMALLEST_USER_BLOCK = 512
 _SUPERBLOCK_BYTES = 24
-HEAD_BYTES = _HDF5_STARTS[-1] + _SUPERBLOCK_BYTES
 
 
-def hdf5_superblock(head: bytes) -> bytes | None:
-    """The start of an HDF5 file's superblock, given the file's first `HEAD_BYTES`."""
-    starts = (at for at in _HDF5_STARTS if head.startswith(_HDF5_SIGNATURE, at))
-    return next((head[at : at + _SUPERBLOCK_BYTES] for at in starts), None)
+def hdf5_superblock(file: InputFile) -> bytes | None:
+    """The start of an HDF5 file's superblock. It may follow a user block of a power of two."""
+    with file.descriptor() as descriptor:
+        start = 0
+        while found := os.pread(descriptor, _SUPERBLOCK_BYTES, start):
+            if found.startswith(_HDF5_SIGNATURE):
+                return found
+            start = 2 * start or _SMALLEST_USER_BLOCK
+    return None
 
 
 def is_open_for_writing(file: InputFile) -> bool:
     """The HDF5 library marks a file's superblock until the writer closes it, or dies."""
-    superblock = hdf5_superblock(file.head(HEAD_BYTES)) or b""
+    superblock = hdf5_superblock(file) or b""
     if len(superblock) < _SUPERBLOCK_BYTES:
         return False
     version = superblock[len(_HDF5_SIGNATURE)]

@@ -11,6 +11,7 @@ from paracal_common.errors import InputError
 from paracal_common.solution.reading import load_solution
 from paracal_common.solution.whole import Solution
 from paracal_common.solution.writing import store_solution
+from paracal_common.system.hdf5_input import hdf5_input
 from paracal_common.system.hdf5_output import hdf5_output
 
 FORMAT_VERSION = 1
@@ -59,7 +60,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         if not h5py.is_hdf5(path):
             raise _not_a_solution(path)
-        with h5py.File(path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES) as file:
+        with hdf5_input(path, rdcc_nbytes=_CHUNK_CACHE_BYTES) as file:
             _check_format(path, file)
             yield file
     except MemoryError as error:
@@ -75,7 +76,7 @@ def is_solution(path: Path) -> bool:
     if not path.is_file():
         return False
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with hdf5_input(path) as file:
             _check_format(path, file)
     except (InputError, OSError, LookupError, ValueError):
         return False

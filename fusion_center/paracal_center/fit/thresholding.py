@@ -1,6 +1,7 @@
 """Distributed hard thresholding (Algorithm 1.3): where in its sector each calibrator appears."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -30,7 +31,12 @@ _GRID_STEP_BEAMS = 0.6
 # this quantile of the rows.
 _LONG_WAVE_QUANTILE = 0.15
 # A sector of more steps than this is searched coarsely first, and then around the peak.
-_MOST_GRID_STEPS = 24
+_FIRST_GRID_STEPS = 24
+# That can settle on a sidelobe. So if it finds under this share of the listed power, a grid is
+# tried that is as fine as its cost allows, which grows as (steps x antennas)².
+_FOUND_SHARE = 0.5
+_MOST_GRID_STEPS = 256
+_MOST_STEPS_BY_ANTENNAS = 8192
 
 
 @bundle
@@ -108,11 +114,15 @@ def search_sectors(
     band, before = session.band, estimate.sources.parameters
     beams = band.beam_as_shift[search_rows(session, estimate)]
     step = _GRID_STEP_BEAMS * np.quantile(beams, _LONG_WAVE_QUANTILE, method="lower")
+    steps = int(np.ceil(half_width / step))
+    finest = min(steps, _MOST_GRID_STEPS, _MOST_STEPS_BY_ANTENNAS // band.n_antennas)
     for calibrator in calibrators:
         parameters = estimate.sources.parameters.copy()
-        parameters[calibrator, GAIN], parameters[calibrator, SHIFT] = _peak_of_sector(
-            session, estimate, calibrator, half_width, int(np.ceil(half_width / step))
-        )
+        search = partial(_peak_of_sector, session, estimate, calibrator, half_width, steps)
+        peak = search(_FIRST_GRID_STEPS)
+        if finest > _FIRST_GRID_STEPS and peak[0] < _FOUND_SHARE:
+            peak = max(peak, search(finest), key=lambda found: found[0])
+        parameters[calibrator, GAIN], parameters[calibrator, SHIFT] = peak
         estimate = estimate.with_parameters(parameters)
     moved = source_residual(band, before, estimate.sources.parameters)
     session.progress.record("thresholding", moved)
@@ -120,12 +130,17 @@ def search_sectors(
 
 
 def _peak_of_sector(
-    session: Session, estimate: Estimate, calibrator: int, half_width: float, steps: int
+    session: Session,
+    estimate: Estimate,
+    calibrator: int,
+    half_width: float,
+    steps: int,
+    most_steps: int,
 ) -> tuple[float, Array]:
     """The calibrator's directional gain and shift."""
     centre = np.zeros(2)
     while True:
-        taken = min(steps, _MOST_GRID_STEPS)
+        taken = min(steps, most_steps)
         shifts = centre + square_grid(half_width, taken)
         peaks = find_peaks(session, estimate, Sector(calibrator, shifts), 0.0, 1.0)
         if not len(peaks.index):

@@ -5,6 +5,7 @@ import pytest
 from solver.toy_station import make_toy, rms
 
 import paracal
+from paracal.simulation import simulate
 
 
 def assert_exact(toy, solution):
@@ -34,6 +35,15 @@ def assert_exact(toy, solution):
 def test_exact_covariances_give_back_the_truth(options):
     toy = make_toy(1, terms=3, spread=0.25, max_shift=0.1, radius_m=90, height_m=0.2)
     assert_exact(toy, paracal.calibrate(toy.observation(toy.covariances(exact=True)), **options))
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_calibrators_are_found_in_sectors_that_are_hundreds_of_beams_wide(seed):
+    wide = {"n_antennas": 30, "layout": "disc", "diameter_m": 4000, "n_subbands": 7}
+    made = simulate(seed=seed, n_samples=2**17, n_weak_sources=0, **wide)
+    solution = paracal.calibrate(made.observation, weak_sources=False)
+    assert solution.verdict == "good"
+    np.testing.assert_allclose(solution.sources.shift_lm[0, 0], made.truth.shift_lm, atol=1e-4)
 
 
 def test_exact_covariances_with_delays_and_a_bandpass():
