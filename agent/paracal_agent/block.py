@@ -77,7 +77,7 @@ class Block:
         self.curvature_weight: Array = np.ones(len(cut))
         self.sampled_baselines = 0
         self.noise = self.data.power
-        self.bandpass = np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))
+        self.bandpass = self._first_bandpass()
         self.free_bandpass = True
         self.shape = np.zeros(self.noise.shape, np.result_type(real, np.complex64))
         """The gains over the bandpass. They are of order 1 whatever the data's units."""
@@ -121,6 +121,11 @@ class Block:
             self.data.rescale(self.data.scale * ~samples)
             self.sky.data_changed()
             self._evaluation = None
+            if not self.shape.any():  # A silent sample would have made it far too small.
+                self.bandpass = self._first_bandpass()
+
+    def _first_bandpass(self) -> Array:
+        return np.sqrt(ratio(1.0, np.mean(self.data.scale**2, axis=1)))
 
     def measure(self) -> None:
         """Pass over the data, if anything has changed, and fit the bandpass if it is free."""

@@ -23,7 +23,10 @@ class Resources:
         self.held_bytes = 0
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """The caller does the work, with help from whichever threads other solves leave free."""
+        """The caller does the work, with help from whichever threads other solves leave free.
+
+        `work` must not call this itself: it would wait for the thread that it holds.
+        """
         waiting, results = deque(enumerate(items)), dict[int, Result]()
 
         def do_one() -> bool:
@@ -31,7 +34,11 @@ class Resources:
                 index, item = waiting.popleft()
             except IndexError:
                 return False
-            results[index] = work(item)
+            try:
+                results[index] = work(item)
+            except BaseException:
+                waiting.clear()
+                raise
             return True
 
         def help_out() -> None:
@@ -48,7 +55,6 @@ class Resources:
                 while do_one():
                     pass
             finally:
-                waiting.clear()
                 errors = [helper.exception() for helper in helpers if not helper.cancel()]
         for error in filter(None, errors):
             raise error

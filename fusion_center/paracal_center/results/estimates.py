@@ -122,7 +122,7 @@ def _noise_sigma(band: Band, sources: Sources, gains: Gains, noise: Array) -> Ar
     """The power's own noise, and the error of the sources' power that is taken from it."""
     sky_power = np.zeros((len(noise), 1))
     sky_power[band.rows, 0] = apparent_sky(band.nominal, sources).power.sum(axis=1)
-    variance = noise**2 / band.problem.n_samples[:, None]
+    variance = noise.astype(float) ** 2 / band.problem.n_samples[:, None]
     variance += 2 * squared_modulus(gains.gain) * sky_power**2 * gains.variance
     result: Array = np.sqrt(variance)
     return result

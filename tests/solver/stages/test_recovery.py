@@ -46,6 +46,18 @@ def test_calibrators_are_found_in_sectors_that_are_hundreds_of_beams_wide(seed):
     np.testing.assert_allclose(solution.sources.shift_lm[0, 0], made.truth.shift_lm, atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1, 1e25])
+def test_a_silent_sample_costs_only_itself_in_any_unit(unit):
+    toy = make_toy(antennas=20, subbands=10)
+    voltage = np.ones((10, 20))
+    voltage[4, 4] = 1e-12 if unit >= 1 else 0
+    covariance = toy.covariances() * (unit * voltage[:, :, None] * voltage[:, None, :])
+    solution = paracal.calibrate(toy.observation(covariance.astype("c8")), gain_model="per-subband")
+    assert solution.verdict == "good"
+    assert np.argwhere(solution.flag[0, 0]).tolist() == [[4, 4]]
+    assert np.isfinite(solution.noise_power_sigma[~solution.flag]).all()
+
+
 def test_exact_covariances_with_delays_and_a_bandpass():
     toy = make_toy(2, subbands=48, terms=1)
     toy = toy.with_delays(toy.rng.uniform(-500e-9, 500e-9, 32)).with_bandpass(10)
