@@ -58,6 +58,7 @@ def solve_slot(
         flags = screen(session.opened, stranded)
         if flags.rows.all():
             return failed_slot(*shape, _NO_DATA)
+        session.band = band.with_basis_on(~flags.rows)
         session.set_flags(flags)
         solve = _on_exact_sky if band.policy.exact else _on_real_sky
         return with_all_antennas(solve(session, want_images), problem)

@@ -53,6 +53,12 @@ class Band:
             self, rows=self.rows[rows], min_baseline_m=self.min_baseline_m[rows], fits_sky=True
         )
 
+    def with_basis_on(self, usable: Array) -> "Band":
+        """Terms that are orthogonal over rows without data nearly cancel on the (row,) others."""
+        frequency_hz = self.problem.frequency_hz
+        chosen = np.isin(np.arange(len(frequency_hz)), self.rows[usable])
+        return replace(self, whole_basis=make_basis(frequency_hz, chosen))
+
     @property
     def policy(self) -> SkyPolicy:
         return policy_for(self.problem.sky)

@@ -20,9 +20,9 @@ _MOST_ROUNDS = 40
 _COLD_ITERATIONS = 8
 LARGE_STEP = 0.02
 """A relative change of the gains from which curvatures are out of date."""
-# On noise, coefficients grow without end while the bandpass shrinks to match. They are put back
+# On noise, polynomials grow without end while the bandpass shrinks to match. They are put back
 # to unit size long before that costs precision.
-_LARGEST_COEFFICIENT = 100.0
+_LARGEST_SIZE = 100.0
 
 
 def start_gains(
@@ -126,8 +126,10 @@ class GainStep:
         dual = np.linalg.norm(new.coefficients - old.coefficients) / root
         session.progress.record("primal", reply.primal_residual / session.n_rows, inner)
         session.progress.record("dual", float(dual), inner)
-        size = float(np.linalg.norm(new.coefficients) / root)
-        if model.free_bandpass and size > _LARGEST_COEFFICIENT:
+        terms = session.used_band.basis.polynomial[:, : model.terms]
+        on_band = np.linalg.qr(terms, mode="r") @ new.coefficients
+        size = float(np.linalg.norm(on_band) / (root * np.sqrt(session.n_rows)))
+        if model.free_bandpass and size > _LARGEST_SIZE:
             new = self.measured_at = Consensus(new.coefficients / size, new.delay_s)
         # Away from the best ρ and relaxation, a round covers only part of the way.
         covered = options.relaxation * min(options.rho_scale, 1) / (1 + options.rho_scale)

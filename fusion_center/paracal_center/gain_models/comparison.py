@@ -62,7 +62,7 @@ class Comparison:
     def fit(self, model: GainModel, common: Array) -> SmoothFit:
         family = next((x for x in self._families if x.holds(model, common)), None)
         if family is None:
-            family = Family(self.own, model.basis(self.band), model, common, self.sky_misfit)
+            family = Family(self.own, model.basis(self.band), model, common)
             self._families.append(family)
         return family.fit(model)
 

@@ -84,6 +84,11 @@ class _Rows:
     within: float = 0.0
     """The χ² that the means leave out."""
 
+    def in_double(self) -> "_Rows":
+        """Steps along the valley magnify single precision's rounding a thousandfold."""
+        gain, weight = self.own.gain.astype(complex), self.own.weight.astype(float)
+        return replace(self, own=replace(self.own, gain=gain, weight=weight))
+
     def averaged(self, starts: Array, common: Array, delay_s: Array | None) -> "_Rows":
         """Rows are brought into line by `common` and the delays before they are averaged."""
         own, basis = self.own, self.basis
@@ -107,8 +112,8 @@ class _Rows:
 class _Fitter:
     """Steps that each lower χ², or are not taken."""
 
-    def __init__(self, rows: _Rows, model: GainModel, common: Array, slack: float) -> None:
-        self._first_common, self._within_stretches, self._slack = common, rows.within, slack
+    def __init__(self, rows: _Rows, model: GainModel, common: Array) -> None:
+        self._first_common, self._within_stretches = common, rows.within
         self._own, self._basis, self._model = rows.own, rows.basis, model
         self._samples = rows.samples
 
@@ -119,7 +124,7 @@ class _Fitter:
         """The saving of χ² under which a step is the last."""
         scatter = self.scatter(fit)
         least = _LEAST_SAVING if self._model.delays is None else _LEAST_SAVING_WITH_DELAYS
-        enough = max(1.0, (least + self._slack) * self._own.gain.shape[1]) * scatter
+        enough = max(1.0, least * self._own.gain.shape[1]) * scatter
         if sky_errors_dominate(scatter):
             return max(enough, _LEAST_SAVING_OF_MISFIT * scatter * 2 * self._samples)
         return enough
@@ -177,7 +182,7 @@ class _Fitter:
     def _gradient(self, fit: SmoothFit, *, by_delay: bool) -> Gradient:
         pull = self._own.weight * fit.residual
         pull *= 2 * fit.common.astype(pull.dtype).conj()[:, None]
-        return fit.smooth.gradient(pull, by_delay=by_delay)
+        return fit.smooth.gradient(pull.astype(complex) if by_delay else pull, by_delay=by_delay)
 
     def _penalty(self, fit: SmoothFit) -> Array:
         weight = self._own.weight
@@ -206,7 +211,7 @@ class _Fitter:
     def delay_step(self, fit: SmoothFit, pace: Array) -> tuple[SmoothFit, Array]:
         """Each antenna keeps its step only if its own cost falls. Also returns the next `pace`."""
         model, old = self._model, fit.consensus
-        equations = NormalEquations.of(fit.smooth.curvature(self._penalty(fit)))
+        equations = NormalEquations.of(fit.smooth.curvature(self._penalty(fit).astype(float)))
         gradient = self._gradient(fit, by_delay=True)
         prior = min(1.0, self.scatter(fit)) * delay_prior_weight(self._basis)
         moved, _ = consensus_step(old, equations, gradient, model.delays, prior)
@@ -237,12 +242,8 @@ class _Fitter:
 class Family:
     """Weighted least squares for one kind of model, with any number of terms."""
 
-    def __init__(
-        self, own: OwnGains, basis: Basis, model: GainModel, common: Array, slack: float
-    ) -> None:
-        """`common` is a first guess at each subband's common factor. A step that saves under
-        `slack` of χ² for each antenna would only follow the sky model's errors."""
-        self._slack = slack
+    def __init__(self, own: OwnGains, basis: Basis, model: GainModel, common: Array) -> None:
+        """`common` is a first guess at each subband's common factor."""
         self._rows = _Rows(own, basis, max(int(np.count_nonzero(own.weight)), 1))
         self._model, self._first_common, self._common = model, common, common
         live = own.weight.any(axis=1)
@@ -254,6 +255,9 @@ class Family:
             starts = rows[np.linspace(0, len(rows), _STRETCHES, endpoint=False).astype(int)]
             delay_s = None if model.delays is None else model.delays.searched_s
             self._stretches = self._rows.averaged(np.r_[0, starts[1:]], self._common, delay_s)
+            self._stretches = self._stretches.in_double()
+        else:
+            self._rows = self._rows.in_double()
         self._fits: dict[int, SmoothFit] = {}
 
     def holds(self, model: GainModel, common: Array) -> bool:
@@ -266,12 +270,14 @@ class Family:
         return self._fits[model.terms]
 
     def _fit(self, model: GainModel) -> SmoothFit:
-        fitter, common = _Fitter(self._rows, model, self._first_common, self._slack), self._common
+        fitter, common = _Fitter(self._rows, model, self._first_common), self._common
         if self._stretches is None:
             return fitter.converge(fitter.begin(common))
         ones = np.ones(_STRETCHES, complex)
-        coarse = _Fitter(self._stretches, model, ones, self._slack)
-        start = fitter.at(coarse.converge(coarse.begin(ones)).consensus, common)
+        coarse = _Fitter(self._stretches, model, ones)
+        near = coarse.converge(coarse.begin(ones)).consensus
+        coefficients = near.coefficients.astype(self._rows.own.gain.dtype)
+        start = fitter.at(Consensus(coefficients, near.delay_s), common)
         fit = fitter.coefficient_step(start, valley=False)
         settled = start.chi_squared - fit.chi_squared <= fitter.enough(fit)
         return fit if settled else fitter.converge(fit)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from paracal_center.fit.algorithm import calibrate
+from paracal_center.fit.band import has_many_rows
 from paracal_center.fit.convergence import ROUGH, final_tolerance
 from paracal_center.fit.estimate import Estimate
 from paracal_center.fit.flags import LEAST_ANTENNAS, Flags
@@ -74,7 +75,8 @@ def revise(
     own = own.without(flags.rows[:, None])
     sky_complete |= is_only_noise(float(np.median(own.rows.inflation[~flags.rows])))
     choice, stiffest = Choice(None), None
-    provisional &= not (estimate.exact or before.terms)
+    # On few rows the choice is cheap, and spare terms would be ill determined.
+    provisional &= has_many_rows(session.n_rows) and not (estimate.exact or before.terms)
     new_chooser = partial(Chooser, band=band, noise_share=noise_share, provisional=provisional)
     if not free_gains:
         chooser, rows = new_chooser(own), flags.rows

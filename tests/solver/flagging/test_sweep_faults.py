@@ -31,6 +31,15 @@ def solve(folder, troubles, **more):
     return solution, np.isfinite(gain).transpose(1, 2, 0).reshape(len(SUBBANDS), -1)
 
 
+def test_many_terms_on_a_part_of_the_band_do_not_depend_on_the_dealing(tmp_path):
+    sweep = simulate_lofar(tmp_path, subbands=SUBBANDS, seed=3)
+    alone, dealt = (paracal.calibrate(sweep.paths, agents=n, **sweep.options) for n in (None, 3))
+    sweep.paths[0].unlink()
+    assert alone.slots.terms.min() > 3
+    size = np.sqrt(np.nanmean(abs(alone.gain) ** 2))
+    np.testing.assert_allclose(dealt.gain, alone.gain, rtol=0, atol=1e-4 * size)
+
+
 def test_a_board_that_slips_by_a_sample(tmp_path):
     slip = change(range(16, 24), span(290), delay_s=5e-9)
     solution, solved = solve(tmp_path, Troubles(gain_factors=(slip,)))
