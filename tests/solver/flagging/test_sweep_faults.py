@@ -1,6 +1,5 @@
 """Faults in a part of the band, on a simulated LOFAR sweep."""
 
-import re
 from datetime import UTC, datetime
 
 import numpy as np
@@ -46,8 +45,7 @@ def test_a_board_that_slips_by_a_sample(tmp_path):
     assert np.delete(solved, range(16, 24), axis=1).all()
     assert solved[:, 16:24].mean(axis=0).min() > 0.45
     named = [note for note in solution.notes if "slips by 1 sample (5 ns)" in note]
-    rcus = [rcu for note in named for rcu in re.search(r"RCUs? ([\d, ]+):", note)[1].split(", ")]
-    assert sorted(map(int, rcus)) == list(range(16, 24))
+    assert "RCUs 16, 18, 20, 22" in named[0] and "RCUs 17, 19, 21, 23" in named[1]
 
 
 def test_inputs_that_lose_their_correlation(tmp_path):
